@@ -1,0 +1,1 @@
+"""Subgradients, intervals, slopes and abs-linearization for non-smooth JAX code."""
