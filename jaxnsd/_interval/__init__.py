@@ -1,0 +1,1 @@
+"""Rigorous intervals: the type, its arithmetic, and the transforms on top."""

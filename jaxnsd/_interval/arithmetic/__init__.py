@@ -1,0 +1,1 @@
+"""Elementwise interval arithmetic, rounded outward."""

@@ -1,0 +1,118 @@
+"""Sums, products, quotients and set operations on float Intervals of one dtype."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxnsd._interval.arithmetic import rounding
+from jaxnsd._interval.arithmetic.lifting import (
+    Bounds,
+    empty_where,
+    extremes,
+    operation,
+    with_slopes_of,
+)
+from jaxnsd._interval.arithmetic.rounding import at_least, at_most, grow, shrink
+from jaxnsd._interval.type import Interval, unchecked
+
+
+def mignitude(lo: Array, hi: Array) -> Array:
+    """The least absolute value between `lo` and `hi`."""
+    return lax.abs(at_most(at_least(lo, 0), hi))
+
+
+def magnitude(lo: Array, hi: Array) -> Array:
+    """The greatest absolute value between `lo` and `hi`."""
+    return at_least(hi, -lo)
+
+
+def neg(x: Interval) -> Interval:
+    return unchecked(-x.hi, -x.lo, x.is_continuous)
+
+
+@operation
+def add(x: Interval, y: Interval) -> Bounds:
+    return rounding.add_down(x.lo, y.lo), rounding.add_up(x.hi, y.hi)
+
+
+@operation
+def sub(x: Interval, y: Interval) -> Bounds:
+    return rounding.add_down(x.lo, -y.hi), rounding.add_up(x.hi, -y.lo)
+
+
+@with_slopes_of(lambda a, b, c, d: extremes(a * c, a * d, b * c, b * d))
+def _product(a: Array, b: Array, c: Array, d: Array) -> Bounds:
+    """[a, b] * [c, d]. Signs come from the operands, so 0 * inf and underflow lose nothing."""
+    is_exact = rounding.fit_in(rounding.precision(a) // 2, a, b, c, d)
+    error = rounding.error_unless(is_exact, a)
+    inner = shrink(mignitude(a, b) * mignitude(c, d), error)
+
+    def reach(has_one: Array, one: Array, has_other: Array, other: Array) -> Array:
+        outer = at_least(jnp.where(has_one, one, 0), jnp.where(has_other, other, 0))
+        return lax.select(has_one | has_other, grow(outer, error), -inner)
+
+    return (
+        -reach((a < 0) & (d > 0), -a * d, (b > 0) & (c < 0), b * -c),
+        reach((a < 0) & (c < 0), a * c, (b > 0) & (d > 0), b * d),
+    )
+
+
+@operation
+def mul(x: Interval, y: Interval) -> Bounds:
+    return _product(x.lo, x.hi, y.lo, y.hi)
+
+
+@with_slopes_of(lambda a, b, c, d: extremes(a / c, a / d, b / c, b / d))
+def _quotient(a: Array, b: Array, c: Array, d: Array) -> Bounds:
+    """[a, b] / [c, d], by the same sign cases as a product."""
+    # XLA may multiply by a rounded reciprocal, which must not underflow; a GPU is off by 2 ulps.
+    nearest = at_most(mignitude(c, d), 1 / rounding.tiny(a))
+    error = rounding.error_unless(rounding.fit_in(1, c, d), a, 3)
+    farthest = magnitude(c, d)
+    inner = shrink(mignitude(a, b) / jnp.where(farthest == 0, np.nan, farthest), error)
+
+    def reach(has_a: Array, has_b: Array) -> Array:
+        outer = at_least(jnp.where(has_a, -a, 0), jnp.where(has_b, b, 0)) / nearest
+        return lax.select(has_a | has_b, grow(outer, error), -inner)
+
+    return -reach((a < 0) & (d > 0), (b > 0) & (c < 0)), reach((a < 0) & (c < 0), (b > 0) & (d > 0))
+
+
+@operation
+def div(x: Interval, y: Interval) -> tuple[Array, Array, Array]:
+    """The hull of the quotients by the non-zero members of `y`."""
+    return *_quotient(x.lo, x.hi, y.lo, y.hi), (y.lo > 0) | (y.hi < 0)
+
+
+@with_slopes_of(lambda lo, hi: (mignitude(lo, hi) ** 2, magnitude(lo, hi) ** 2))
+def _square(lo: Array, hi: Array) -> Bounds:
+    error = rounding.error_unless(rounding.fit_in(rounding.precision(lo) // 2, lo, hi), lo)
+    near, far = mignitude(lo, hi), magnitude(lo, hi)
+    return shrink(near * near, error), jnp.where(far == 0, 0, grow(far * far, error))
+
+
+@operation
+def square(x: Interval) -> Bounds:
+    return _square(x.lo, x.hi)
+
+
+def hull(x: Interval, y: Interval) -> Interval:
+    """The smallest interval around both, of any dtype. It is flagged continuous if both are."""
+    lo = jnp.where(x.is_empty | (y.lo < x.lo) & ~y.is_empty, y.lo, x.lo)
+    hi = jnp.where(x.is_empty | (y.hi > x.hi) & ~y.is_empty, y.hi, x.hi)
+    return unchecked(lo, hi, x.is_continuous & y.is_continuous)
+
+
+def meet(x: Interval, y: Interval) -> Interval:
+    """The intersection, of any dtype. It keeps the flag of `x`, unless it is empty."""
+    lo, hi = jnp.maximum(x.lo, y.lo), jnp.minimum(x.hi, y.hi)
+    overlap = lo <= hi
+    if rounding.is_float(lo.dtype):
+        lo, hi = empty_where(~overlap, lo, hi)
+    return unchecked(lo, hi, x.is_continuous & overlap)
+
+
+def select(condition: Array, x: Interval, y: Interval) -> Interval:
+    """`x` where a plain boolean array holds, and `y` elsewhere."""
+    pairs = (x.lo, y.lo), (x.hi, y.hi), (x.is_continuous, y.is_continuous)
+    return unchecked(*(jnp.where(condition, *pair) for pair in pairs))

@@ -1,0 +1,90 @@
+"""What all elementwise operations share: broadcasting, flags, half precision and gradients."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnsd._interval.arithmetic.rounding import cast_down, cast_up, is_float
+from jaxnsd._interval.type import Interval, unchecked
+
+Bounds = tuple[Array, Array]
+
+
+def operation(formula: Callable[..., tuple[Array, ...]]) -> Callable[..., Interval]:
+    """Make an interval operation from a formula for `(lo, hi)` or `(lo, hi, is_continuous)`.
+
+    The formula sees Intervals of one shape, and no half precision: that is computed in float32 and
+    rounded outward. Its flag speaks of this operation alone. Keyword arguments are static.
+    """
+
+    def apply(operands: tuple[Interval, ...], static: tuple[tuple[str, Any], ...]) -> Interval:
+        shape = jnp.broadcast_shapes(*(x.shape for x in operands))
+        lo, hi, *flag = formula(*(_prepare(x, shape) for x in operands), **dict(static))
+        dtype = operands[0].dtype
+        if _is_half(dtype) and is_float(lo.dtype):
+            lo, hi = cast_down(lo, dtype), cast_up(hi, dtype)
+        flags = [jnp.broadcast_to(x.is_continuous, shape) for x in operands]
+        return unchecked(lo, hi, functools.reduce(operator.and_, flags + flag))
+
+    apply.__name__ = formula.__name__
+    # One trace and one lowering serve every use with the same shapes.
+    compiled = jax.jit(apply, static_argnums=1)
+
+    @functools.wraps(formula)
+    def call(*operands: Interval, **static: Any) -> Interval:
+        return compiled(operands, tuple(static.items()))
+
+    return call
+
+
+def _is_half(dtype: np.dtype) -> bool:
+    return is_float(dtype) and dtype.itemsize < 4
+
+
+def _prepare(x: Interval, shape: tuple[int, ...]) -> Interval:
+    dtype = np.dtype("float32") if _is_half(x.dtype) else x.dtype
+    lo, hi = (jnp.broadcast_to(end.astype(dtype), shape) for end in (x.lo, x.hi))
+    return unchecked(lo, hi)
+
+
+def with_slopes_of(plain: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Differentiate an elementwise function of endpoints as `plain`, its unrounded counterpart.
+
+    A partial derivative that is not finite counts as zero, so that an infinite bound which is
+    later discarded puts no NaN in a gradient.
+    """
+
+    def decorate(rounded: Callable[..., Any]) -> Callable[..., Any]:
+        function = jax.custom_jvp(rounded)
+
+        @function.defjvp
+        def _(ends: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+            terms = [_term(plain, ends, i, tangent) for i, tangent in enumerate(tangents)]
+            return function(*ends), jax.tree.map(lambda *t: functools.reduce(jnp.add, t), *terms)
+
+        return function
+
+    return decorate
+
+
+def _term(plain: Callable[..., Any], ends: tuple[Array, ...], i: int, tangent: Array) -> Any:
+    along = lambda end: plain(*ends[:i], end, *ends[i + 1 :])
+    _, slopes = jax.jvp(along, (ends[i],), (jnp.ones_like(ends[i]),))
+    return jax.tree.map(lambda slope: jnp.where(jnp.isfinite(slope), slope, 0) * tangent, slopes)
+
+
+def extremes(*values: Array) -> Bounds:
+    """The least and the greatest of the values that are not NaN."""
+    least = lambda a, b: jnp.where((b < a) | jnp.isnan(a), b, a)
+    greatest = lambda a, b: jnp.where((b > a) | jnp.isnan(a), b, a)
+    return functools.reduce(least, values), functools.reduce(greatest, values)
+
+
+def empty_where(condition: Array, lo: Array, hi: Array) -> Bounds:
+    return jnp.where(condition, np.nan, lo), jnp.where(condition, np.nan, hi)

@@ -1,0 +1,152 @@
+"""Directed rounding, on a machine that only rounds to nearest and may flush subnormals to zero.
+
+Every endpoint obeys two rules, set on entry and kept by each operation: it is not subnormal, and a
+lower (upper) one is not +inf (-inf). No operation returns the bare result of a sum or a product,
+so XLA finds nothing to fuse or reassociate between one operation and the next.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+
+def eps(x: Array) -> float:
+    """The gap between 1 and the next number of the dtype of `x`."""
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def tiny(x: Array) -> float:
+    """The smallest normal number of the dtype of `x`."""
+    return float(jnp.finfo(x.dtype).tiny)
+
+
+def huge(x: Array) -> float:
+    """The largest finite number of the dtype of `x`."""
+    return float(jnp.finfo(x.dtype).max)
+
+
+def is_float(dtype: DTypeLike) -> bool:
+    return jnp.issubdtype(dtype, jnp.floating)
+
+
+def bits(x: Array) -> Array:
+    """The bit pattern of `x`, as a signed integer."""
+    return lax.bitcast_convert_type(x, np.dtype(f"int{8 * x.dtype.itemsize}"))
+
+
+def at_least(x: Array, bound: ArrayLike) -> Array:
+    """`max(x, bound)` in one instruction. It keeps a NaN in `x`, and its slope at a tie."""
+    return lax.select(x < bound, jnp.full_like(x, bound), x)
+
+
+def at_most(x: Array, bound: ArrayLike) -> Array:
+    """`min(x, bound)` in one instruction. It keeps a NaN in `x`, and its slope at a tie."""
+    return lax.select(x > bound, jnp.full_like(x, bound), x)
+
+
+def down(x: Array, error: Any = 1.0) -> Array:
+    """A lower bound on a real number that was computed as `x`.
+
+    The relative error of `x` must be at most `(error - 1/2) * eps`, apart from overflow and
+    underflow: the other half covers the rounding here. The default fits one rounded operation.
+    """
+    x = at_most(x, huge(x))
+    return x - (lax.abs(x) * (error * eps(x)) + tiny(x))
+
+
+def up(x: Array, error: Any = 1.0) -> Array:
+    """An upper bound on a real number that was computed as `x`: see `down`."""
+    x = at_least(x, -huge(x))
+    return x + (lax.abs(x) * (error * eps(x)) + tiny(x))
+
+
+def shrink(x: Array, error: Any = 1.0) -> Array:
+    """`down` for a number known not to be negative. `error` may be 0, where `x` is exact."""
+    return at_least(at_most(x, huge(x)) * (1 - error * eps(x)) - tiny(x), 0)
+
+
+def grow(x: Array, error: Any = 1.0) -> Array:
+    """`up` for a number known not to be negative. The caller must pass it through a select."""
+    return x * (1 + error * eps(x)) + tiny(x)
+
+
+def add_down(a: Array, b: Array) -> Array:
+    """A lower bound on `a + b`, exact if the sum is a float."""
+    # The clamp also stops XLA from turning (a + c) - c into a, for a constant c.
+    total = at_most(a + b, huge(a))
+    # Taking away the larger operand is exact (Dekker), so one of these tests is decisive.
+    is_below = (total - a <= b) & (total - b <= a)
+    return lax.select(is_below, total, total - (lax.abs(total) * eps(a) + tiny(a)))
+
+
+def add_up(a: Array, b: Array) -> Array:
+    """An upper bound on `a + b`, exact if the sum is a float."""
+    total = at_least(a + b, -huge(a))
+    is_above = (total - a >= b) & (total - b >= a)
+    return lax.select(is_above, total, total + (lax.abs(total) * eps(a) + tiny(a)))
+
+
+def fit_in(digits: int, *values: Array) -> Array:
+    """Where all the values have at most so many significant bits."""
+    pattern = bits(values[0])
+    for value in values[1:]:
+        pattern |= bits(value)
+    return pattern & ((1 << (precision(values[0]) - digits)) - 1) == 0
+
+
+def precision(x: Array) -> int:
+    """The number of significant bits of the dtype of `x`."""
+    return jnp.finfo(x.dtype).nmant + 1
+
+
+def error_unless(is_exact: Array, like: Array, error: float = 1.0) -> Array:
+    """The `error` to pass to `shrink` or `grow`: none where the result is exact."""
+    return lax.select(is_exact, jnp.zeros_like(like), jnp.full_like(like, error))
+
+
+def admit(lo: Array, hi: Array) -> tuple[Array, Array]:
+    """Widen endpoints from outside so that they obey the two rules."""
+    small, zero = jnp.full_like(lo, tiny(lo)), jnp.zeros_like(lo)
+    return (
+        lax.select(
+            _is_subnormal(lo), lax.select(bits(lo) < 0, -small, zero), at_most(lo, huge(lo))
+        ),
+        lax.select(
+            _is_subnormal(hi), lax.select(bits(hi) < 0, zero, small), at_least(hi, -huge(hi))
+        ),
+    )
+
+
+def _is_subnormal(x: Array) -> Array:
+    """By the bits, since a comparison would see zero."""
+    pattern = bits(x)
+    size = pattern & np.iinfo(pattern.dtype).max
+    return (size > 0) & (size < 1 << (precision(x) - 1))
+
+
+def cast_down(x: Array, dtype: DTypeLike) -> Array:
+    """The largest zero, normal or infinite number of a float dtype that is at most `x`."""
+    source, target = jnp.finfo(x.dtype), jnp.finfo(dtype)
+    if target.nmant >= source.nmant and target.nexp >= source.nexp:
+        return x.astype(dtype)
+    if x.dtype.itemsize < 4:
+        return cast_down(x.astype(np.float32), dtype)
+    # XLA may drop a cast there and back, but never a reduce_precision.
+    nearest = lambda y: lax.reduce_precision(y, source.nexp, target.nmant)
+    small, large = float(target.tiny), float(target.max)
+    inside = at_least(at_most(x, large), -large)
+    near = nearest(inside)
+    # 5/8 eps |near| is 0.6 to 1.25 steps; as a factor it cannot underflow on its own.
+    step = 0.625 * float(target.eps)
+    below = nearest(lax.select(near > 0, near * (1 - step), near * (1 + step)))
+    result = lax.select(near <= inside, near, below)
+    result = jnp.where((x > 0) & (x < small), 0, jnp.where((x < 0) & (x > -small), -small, result))
+    return jnp.where(x < -large, -np.inf, result).astype(dtype)
+
+
+def cast_up(x: Array, dtype: DTypeLike) -> Array:
+    """The smallest zero, normal or infinite number of a float dtype that is at least `x`."""
+    return -cast_down(-x, dtype)
