@@ -1,5 +1,6 @@
 """Subgradients, intervals, slopes and abs-linearization for non-smooth JAX code."""
 
 from ._interval.type import Interval
+from ._program import UnsupportedPrimitiveError
 
-__all__ = ["Interval"]
+__all__ = ["Interval", "UnsupportedPrimitiveError"]

@@ -1,0 +1,26 @@
+"""The error for an operation that a transform cannot handle."""
+
+from .ir import Op
+
+_WAY_OUT = (
+    "Compute it outside the function if it does not depend on the transformed arguments, "
+    "or add a rule: see docs/extending.md."
+)
+
+
+class UnsupportedPrimitiveError(NotImplementedError):
+    """A transform met an operation for which it has no trustworthy rule.
+
+    Raised while tracing. The message names the transform, the operation, the line that called it
+    and a way out.
+    """
+
+
+def unsupported(
+    transform: str, op: Op, advice: str = _WAY_OUT, *, case: str = ""
+) -> UnsupportedPrimitiveError:
+    """The error to raise for `op`. `case` narrows it, as in "with an undecided trip count"."""
+    what = f"`{op.name}` {case}".rstrip()
+    return UnsupportedPrimitiveError(
+        f"`{transform}` has no rule for {what}, called at {op.source}.\n{advice}"
+    )

@@ -1,0 +1,62 @@
+"""Families of primitives that every transform treats alike."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from .ir import Op
+
+# The output is the input, perhaps under another type, name or placement.
+IDENTITIES = frozenset(
+    {"copy", "name", "stage", "optimization_barrier", "stop_gradient"}
+    | {"device_put", "reshard", "sharding_constraint", "layout_constraint", "relayout", "pvary"}
+)
+
+# Each output element is a copy of an input element, at a place fixed by the parameters.
+REARRANGEMENTS = frozenset(
+    {"reshape", "squeeze", "transpose", "rev", "slice", "broadcast_in_dim", "broadcast_to", "tile"}
+    | {"concatenate", "stack", "split", "unstack", "pad"}
+    | {"all_gather", "all_gather_invariant", "all_to_all"}
+)
+
+# The same, at a place fixed by index operands. The values are the positions of the data operands.
+# Out of bounds, a `gather` in fill mode yields `params["fill_value"]`, which is not an operand.
+_INDEXED = {
+    "gather": slice(0, 1),
+    "dynamic_slice": slice(0, 1),
+    "dynamic_update_slice": slice(0, 2),
+    "scatter": slice(0, 3, 2),
+    "select_n": slice(1, None),
+}
+
+MOVEMENT = IDENTITIES | REARRANGEMENTS | frozenset(_INDEXED)
+
+COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
+
+# Each output element depends on the input elements of the same index; scalars broadcast.
+ELEMENTWISE = COMPARISONS | frozenset(
+    """
+    abs acos acosh acospi add add_any and asin asinh asinpi atan atan2 atan2pi atanh atanpi
+    bessel_i0e bessel_i1e cbrt ceil clamp complex conj convert_element_type copy cos cosh cospi
+    digamma div erf erf_inv erfc exp exp2 exp2m1 expm1 floor fma fmuladd igamma igammac imag
+    integer_pow is_finite lgamma log log1p log2 log2p1 logistic max min mul neg nextafter not
+    one_minus_square or polygamma polynomial pow real reduce_precision regularized_incomplete_beta
+    rem round rsqrt select_n sign sin sinh sinpi sqrt square stop_gradient sub tan tanh tanpi xor
+    zeta
+    """.split()  # noqa: SIM905
+)
+
+
+def data_positions(op: Op) -> range:
+    """The operands that a `MOVEMENT` operation moves. The others are indices."""
+    return range(len(op.inputs))[_INDEXED.get(op.name, slice(None))]
+
+
+def is_float(x: Any) -> bool:
+    """Whether an atom or array is of a real floating type."""
+    return x.dtype is not None and jnp.issubdtype(x.dtype, jnp.floating)
+
+
+def is_inexact(x: Any) -> bool:
+    """Whether an atom or array is of a real or complex floating type."""
+    return x.dtype is not None and jnp.issubdtype(x.dtype, jnp.inexact)

@@ -1,0 +1,148 @@
+"""Running a program on another kind of number, through calls and control flow."""
+
+import abc
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, ClassVar
+
+import jax
+from jax import lax
+
+from .ir import Op, Program
+
+Values = list[Any]
+
+
+class _MoreLifted(Exception):
+    """Aborts the tracing of a body that turned out to need more of its values lifted."""
+
+
+class _Slots:
+    """The carry of a loop, or the results of a `cond`: values whose kind must not change."""
+
+    def __init__(self, interpreter: "Interpreter", lifted: Iterable[bool]) -> None:
+        self._interpreter = interpreter
+        self._lifted = list(lifted)
+
+    def fit(self, values: Sequence[Any]) -> Values:
+        owns, lift = self._interpreter.owns, self._interpreter.lift
+        lifted = [was or owns(v) for was, v in zip(self._lifted, values, strict=True)]
+        if lifted != self._lifted:
+            self._lifted = lifted
+            raise _MoreLifted(self)
+        return [lift(v) if flag else v for flag, v in zip(lifted, values, strict=True)]
+
+    def settle(self, build: Callable[[], Values]) -> Values:
+        while True:
+            try:
+                return build()
+            except _MoreLifted as signal:
+                if signal.args[0] is not self:
+                    raise
+
+
+class Interpreter(abc.ABC):
+    """A transform's walk over a program. Each value is an ordinary array or one that it `owns`.
+
+    A subclass gives `owns`, `lift` and `apply`. An operation with no owned operand just runs,
+    unless `intercepts` says otherwise. The control-flow methods need an ordinary predicate: to
+    handle an owned one, override them.
+    """
+
+    transform: ClassVar[str]
+    """The public name to put in error messages."""
+
+    @abc.abstractmethod
+    def owns(self, value: Any) -> bool:
+        """Whether `value` is this transform's kind of number."""
+
+    @abc.abstractmethod
+    def lift(self, value: Any) -> Any:
+        """`value`, ordinary or owned, as an owned value that can cross control flow.
+
+        That is a pytree whose structure depends on the value's type alone, and whose leaves have
+        the value's axes first: `scan` slices and stacks them.
+        """
+
+    @abc.abstractmethod
+    def apply(self, op: Op, args: Values) -> Values:
+        """The outputs of an operation without bodies."""
+
+    def intercepts(self, op: Op, args: Values) -> bool:
+        return any(map(self.owns, args))
+
+    def run(self, program: Program, args: Sequence[Any]) -> Values:
+        return program.run(args, self.step)
+
+    def step(self, op: Op, args: Values) -> Values:
+        if not self.intercepts(op, args):
+            return op.bind(*args)
+        if not op.bodies:
+            return self.apply(op, args)
+        return getattr(self, "while_loop" if op.name == "while" else op.name)(op, args)
+
+    def call(self, op: Op, args: Values) -> Values:
+        """Runs the body as computed: a custom derivative rule plays no part."""
+        return self.run(op.bodies[0], args)
+
+    def cond(self, op: Op, args: Values) -> Values:
+        index, *operands = args
+        results = _Slots(self, [False] * len(op.outputs))
+        run = lambda body: results.fit(self.run(body, operands))
+        branches = lambda: [functools.partial(run, body) for body in op.bodies]
+        if platforms := op.params.get("branches_platforms"):
+            return results.settle(lambda: _by_platform(platforms, branches()))
+        return results.settle(lambda: lax.switch(index, branches()))
+
+    def scan(self, op: Op, args: Values) -> Values:
+        n, m = op.params["num_consts"], op.params["num_carry"]
+        consts, init, xs = args[:n], args[n : n + m], self._lift_owned(args[n + m :])
+        slots = _Slots(self, map(self.owns, init))
+
+        def body(carry: Values, x: Values) -> tuple[Values, Values]:
+            out = self.run(op.bodies[0], [*consts, *carry, *x])
+            return slots.fit(out[:m]), self._lift_owned(out[m:])
+
+        def build() -> Values:
+            options = {key: op.params[key] for key in ("length", "reverse", "unroll")}
+            carry, ys = lax.scan(functools.partial(body), slots.fit(init), xs, **options)
+            return [*carry, *ys]
+
+        return slots.settle(build)
+
+    def while_loop(self, op: Op, args: Values) -> Values:
+        n, m = op.params["cond_nconsts"], op.params["body_nconsts"]
+        test_consts, consts, init = args[:n], args[n : n + m], args[n + m :]
+        slots = _Slots(self, map(self.owns, init))
+        test = lambda carry: self.go_on(op, *self.run(op.bodies[0], [*test_consts, *carry]))
+        body = lambda carry: slots.fit(self.run(op.bodies[1], [*consts, *carry]))
+        return slots.settle(lambda: _while_loop(op, test, body, slots.fit(init)))
+
+    def go_on(self, op: Op, predicate: Any) -> Any:
+        """The ordinary boolean that keeps the `while` loop `op` running."""
+        return predicate
+
+    def shard_map(self, op: Op, args: Values) -> Values:
+        body = lambda *shards: tuple(self._lift_owned(self.run(op.bodies[0], shards)))
+        return list(jax.shard_map(body, **op.params)(*self._lift_owned(args)))
+
+    def _lift_owned(self, values: Sequence[Any]) -> Values:
+        return [self.lift(v) if self.owns(v) else v for v in values]
+
+
+def _by_platform(platforms: Sequence[Any], branches: Sequence[Callable[[], Values]]) -> Values:
+    pairs = zip(platforms, branches, strict=True)
+    return lax.platform_dependent(**{p: f for names, f in pairs for p in names or ["default"]})
+
+
+def _while_loop(op: Op, test: Callable[..., Any], body: Callable[..., Any], init: Values) -> Values:
+    """`lax.while_loop`. Under `vmap` the test is an array, and a finished lane keeps its carry."""
+    if not op.bodies[0].outputs[0].shape:
+        return lax.while_loop(functools.partial(test), functools.partial(body), init)
+
+    def masked(carry: Values) -> Values:
+        running = test(carry)
+        mask = lambda x: lax.broadcast_in_dim(running, x.shape, range(running.ndim))
+        return jax.tree.map(lambda new, old: lax.select(mask(new), new, old), body(carry), carry)
+
+    return lax.while_loop(lambda carry: test(carry).any(), masked, init)
