@@ -1,0 +1,81 @@
+"""The form of a program on which intervals, slopes and abs-linearization work."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Collection
+
+import numpy as np
+from jax import lax
+
+from jaxnsd._kinks import selects, softmax
+from jaxnsd._kinks.known import KNOWN, Known, recognise
+from jaxnsd._kinks.rewriter import Atoms, Rewriter, Rule, literal
+from jaxnsd._kinks.where import with_wheres
+from jaxnsd._program import Constant, Op, Program, is_float
+
+
+def normalise(
+    program: Program, known: Collection[str] = KNOWN, keep: Callable[[Op], bool] = lambda op: False
+) -> Program:
+    """The same real function, as computed, with its structure brought out.
+
+    - Calls are inlined, so custom derivative rules are gone, as is `stop_gradient`. Those for which
+      `keep` holds stay as they are, and the functions named in `known` become `Known` calls.
+    - A repeated operation is made once, and `x * x` is `square(x)`.
+    - A choice between floats by comparing floats becomes a `Where`, be it written with `where`, a
+      short `cond`, `&`, `|`, `abs(x) < c`, `(x > 0) * g(x)` or `sign(x) * g(x)`.
+
+    `Known` and `Where` are calls: a transform with no rule for one can run its body.
+    """
+    rules: dict[str, Rule] = {
+        "call": functools.partial(_call, known, keep),
+        "convert_element_type": _cast,
+        "mul": _square,
+        "broadcast_in_dim": _refill,
+        "select_n": lambda _, op: op.inputs[1:2] if len(set(op.inputs[1:])) == 1 else None,
+        **dict.fromkeys(("stop_gradient", "copy", "name"), lambda _, op: op.inputs),
+        **dict(rule for name, rule in softmax.RULES.items() if name in known),
+    }
+    program = Rewriter(rules).rewrite(program)
+    return with_wheres(Rewriter(selects.RULES).rewrite(program))
+
+
+def _call(known: Collection[str], keep: Callable[[Op], bool], rewriter: Rewriter, op: Op) -> Atoms:
+    if keep(op):
+        return rewriter.append(op)
+    name = recognise(op)
+    if name is None or name not in known:
+        return rewriter.splice(op.bodies[0], op.inputs)
+    # A function may call another of its name, as `jnp.logaddexp` does.
+    body = normalise(op.bodies[0], set(known) - {name}, keep)
+    fields = {field.name: getattr(op, field.name) for field in dataclasses.fields(Op)}
+    return rewriter.append(Known(**{**fields, "bodies": (body,)}, function=name), name)
+
+
+def _cast(rewriter: Rewriter, op: Op) -> Atoms | None:
+    """Drop a cast that changes no value: to the same dtype, or of a constant that fits."""
+    [x], [out] = op.inputs, op.outputs
+    if op.params.get("sharding") is not None:
+        return None
+    if x.dtype == out.dtype:
+        return [x]
+    if (value := literal(x)) is None or not is_float(out) or np.iscomplexobj(value):
+        return None
+    with np.errstate(over="ignore"):
+        cast = np.asarray(value).astype(out.dtype)
+    return [rewriter.intern(Constant(out.aval, cast))] if cast.item() == value.item() else None
+
+
+def _refill(rewriter: Rewriter, op: Op) -> Atoms | None:
+    """Broadcast a scalar in one step, where `vmap` makes it two."""
+    source = rewriter.operands(op.inputs[0], "broadcast_in_dim")
+    if not source or source[0].shape or not op.inputs[0].shape:
+        return None
+    return [rewriter.emit(lambda x: op.bind(x, broadcast_dimensions=())[0], source[0], at=op)]
+
+
+def _square(rewriter: Rewriter, op: Op) -> Atoms | None:
+    x, y = op.inputs
+    if x is y and is_float(x) and x.dtype == op.outputs[0].dtype:
+        return [rewriter.emit(lax.square, x, at=op)]
+    return None

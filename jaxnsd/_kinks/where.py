@@ -1,0 +1,170 @@
+"""`where(x > c, g(x), h(x))` as one operation, whose branches can be run again with `x` held.
+
+Holding `x` to a branch's own side gives a tight range, and holding it at `c` gives the jump. Only
+elementwise, same-index paths see the held value: in `where(x > 0, x * x.sum(), 0)` the sum is an
+operand, computed outside from the true `x`.
+"""
+
+import dataclasses
+import heapq
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxnsd._kinks.choice import Choice, Test, as_choice
+from jaxnsd._kinks.known import Known
+from jaxnsd._kinks.meeting import branches_meet
+from jaxnsd._kinks.rewriter import Rewriter, is_stretch, traced, without_dead_code
+from jaxnsd._program import ELEMENTWISE, Atom, Constant, Op, Program, Var
+
+# The most operations in one branch, nested ones included. What lies further back is an operand.
+_MAX_BRANCH = 96
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Where(Op):
+    """A call that computes `on_true(*inputs) if test(inputs[0], inputs[1]) else on_false(*inputs)`.
+
+    Both branches take all the inputs and give one result, of the output's shape. `holds` says for
+    each of the first two inputs whether the branches may be given another array of its shape; that
+    is then the shape of the test. `meets` says that the branches were proved equal wherever the
+    first two inputs are. If not, they may still be, for the values at hand.
+    """
+
+    test: Test
+    on_true: Program
+    on_false: Program
+    holds: tuple[bool, bool]
+    meets: bool
+
+    def bind(self, *args: Any, **changed_params: Any) -> list[Any]:
+        return self.bodies[0](*args)
+
+
+def is_elementwise(op: Op) -> bool:
+    """Whether each output element depends only on the input elements of the same index."""
+    if isinstance(op, Known):
+        return not op.axes and op.function != "interp"
+    return op.name in ELEMENTWISE or op.name in _OURS or isinstance(op, Where) or is_stretch(op)
+
+
+_OURS = frozenset({"step", "dirac", "total"})
+
+
+def with_wheres(program: Program) -> Program:
+    """`program`, with a `Where` for each `select_n` between floats by a comparison of floats."""
+    builder = _Builder(program)
+    ops = tuple(map(builder.add, program.ops))
+    return without_dead_code(dataclasses.replace(program, ops=ops))
+
+
+class _Builder:
+    def __init__(self, program: Program) -> None:
+        self._flat: dict[Atom, Op] = {var: op for op in program.ops for var in op.outputs}
+        self._ops: list[Op] = []
+        self._position: dict[Atom, int] = {}
+
+    def add(self, op: Op) -> Op:
+        if choice := as_choice(op, self._flat):
+            op = self._where(op, choice)
+        elif op.bodies and op.name != "call":
+            op = dataclasses.replace(op, bodies=tuple(map(with_wheres, op.bodies)))
+        self._position.update(dict.fromkeys(op.outputs, len(self._ops)))
+        self._ops.append(op)
+        return op
+
+    def _where(self, op: Op, choice: Choice) -> Where:
+        sides = choice.left, choice.right
+        shape = jnp.broadcast_shapes(*(side.shape for side in sides))
+        left, right = (isinstance(side, Var) and side.shape == shape for side in sides)
+        held = {side for side, holds in zip(sides, (left, right), strict=True) if holds}
+        branches = [self._branch(choice, outcome, held) for outcome in (True, False)]
+        inputs = (*sides, *_free_variables(branches, sides))
+        on_true, on_false = (_closed(branch, inputs) for branch in branches)
+
+        def formula(*args: Any) -> Any:
+            test = getattr(lax, choice.test)(*args[:2])
+            test = jnp.broadcast_to(test, op.outputs[0].shape)
+            return lax.select(test, *args[2:])
+
+        select = traced(formula, (*sides, choice.on_true, choice.on_false), op)
+        body = _joined(select, on_true, on_false)
+        params = {"kind": "jit", "function": "where", "file": __file__}
+        call = "call", inputs, op.outputs, params, (body,), op.source, op.eqn
+        meets = branches_meet(choice, self._flat)
+        return Where(*call, choice.test, on_true, on_false, (left, right), meets)
+
+    def _branch(self, choice: Choice, outcome: bool, held: set[Atom]) -> Program:
+        """The elementwise operations between the held variables and one branch's result."""
+        result = choice.on_true if outcome else choice.on_false
+        positions, settled = self._ancestors(result, choice, outcome, held)
+        moving, renamed, ops = set(held), {}, []
+        for op in (self._ops[i] for i in sorted(positions)):
+            if (out := op.outputs[0]) in settled:
+                renamed[out] = renamed.get(settled[out], settled[out])
+                continue
+            inputs = tuple(renamed.get(atom, atom) for atom in op.inputs)
+            if inputs != op.inputs or not moving.isdisjoint(inputs):
+                ops.append(dataclasses.replace(op, inputs=inputs))
+                moving.add(out)
+        return Program((), tuple(ops), (renamed.get(result, result),))
+
+    def _ancestors(
+        self, result: Atom, choice: Choice, outcome: bool, held: set[Atom]
+    ) -> tuple[set[int], dict[Atom, Atom]]:
+        """The nearest elementwise operations behind `result` that come after a held variable.
+
+        Also the choices among them that make the same test, each with the branch that it takes.
+        """
+        start = min((self._position.get(var, -1) for var in held), default=len(self._ops))
+        found, settled, queue, budget = set(), {}, [], _MAX_BRANCH
+
+        def visit(atoms: Sequence[Atom]) -> None:
+            for atom in atoms:
+                if atom not in held and self._position.get(atom, -1) > start:
+                    heapq.heappush(queue, -self._position[atom])
+
+        visit([result])
+        while queue and budget:
+            op = self._ops[position := -heapq.heappop(queue)]
+            if position in found or not is_elementwise(op):
+                continue
+            inner = as_choice(self._flat[op.outputs[0]], self._flat)
+            taken = inner and inner.given(choice, outcome)
+            cost = 1 if taken else _size(op)
+            if cost <= budget:
+                budget -= cost
+                found.add(position)
+                visit([taken] if taken else op.inputs)
+                if taken:
+                    settled[op.outputs[0]] = taken
+        return found, settled
+
+
+def _size(op: Op) -> int:
+    return sum(map(_size, op.bodies[0].ops)) if isinstance(op, Where) else 1
+
+
+def _free_variables(branches: Sequence[Program], given: Sequence[Atom]) -> list[Atom]:
+    free: dict[Atom, None] = {}
+    for branch in branches:
+        defined = {*given, *(var for op in branch.ops for var in op.outputs)}
+        read = [*(atom for op in branch.ops for atom in op.inputs), *branch.outputs]
+        free.update((a, None) for a in read if a not in defined and not isinstance(a, Constant))
+    return list(free)
+
+
+def _closed(branch: Program, inputs: Sequence[Atom]) -> Program:
+    """`branch` as a function of `inputs`, in variables of its own."""
+    variables = tuple(atom if isinstance(atom, Var) else Var(atom.aval) for atom in inputs)
+    return Rewriter({}).rewrite(dataclasses.replace(branch, inputs=variables))
+
+
+def _joined(select: Program, on_true: Program, on_false: Program) -> Program:
+    """The program that runs both branches and passes the results to `select`."""
+    rewriter = Rewriter({})
+    inputs = tuple(Var(var.aval) for var in on_true.inputs)
+    cases = [rewriter.splice(branch, inputs)[0] for branch in (on_true, on_false)]
+    return rewriter.finish(inputs, rewriter.splice(select, [*inputs[:2], *cases]))
