@@ -1,5 +1,7 @@
 """The `Interval` type."""
 
+import importlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -9,35 +11,158 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxnsd._interval import endpoints, printing
 from jaxnsd._interval.arithmetic import rounding
 
 
+def _delegate(name: str, *, reflected: bool = False) -> Callable[..., Any]:
+    """A method that is a function of `methods`, which is built on this module."""
+
+    def method(*operands: Any) -> Any:
+        function = getattr(importlib.import_module("jaxnsd._interval.methods"), name)
+        return function(*(operands[::-1] if reflected else operands))
+
+    return method
+
+
 class Interval(eqx.Module):
-    """An array of closed intervals."""
+    """An array of closed intervals `[lo, hi]` of real numbers, also called a box.
+
+    Endpoints are rounded outward, so the result holds the numbers given. They may be infinite.
+    `lo > hi` or NaN raises `ValueError`; under tracing it gives an empty interval, whose endpoints
+    are NaN. Arithmetic and `<`, `<=`, `>`, `>=` are elementwise and rigorous. For anything else,
+    such as `jnp.sin`, use `interval(f)`.
+
+    Args:
+        lo: The lower endpoints: a number, a list, or a NumPy or JAX array.
+        hi: The upper endpoints, of the same shape. Either may be a scalar.
+        dtype: By default arrays keep theirs, and Python numbers give JAX's default float.
+
+    Attributes:
+        is_continuous: Where the function that produced this interval was proved to be defined and
+            continuous on the whole of its box.
+
+    >>> x = Interval(-1, 2)
+    >>> x**3 - 7 * x**2 + 2
+    Interval([-27, 10])
+    >>> print(Interval([0.1, 1], [0.1, float("inf")]))
+    [[0.09999999, 0.1000001], [1, inf]]
+    >>> 1 / Interval(0, 4)
+    Interval([0.25, inf], is_continuous=False)
+    """
 
     lo: Array
     hi: Array
     is_continuous: Array
 
-    def __init__(self, lo: Any, hi: Any) -> None:
-        dtype = jnp.result_type(float, jnp.asarray(lo), jnp.asarray(hi))
-        self.lo, self.hi = rounding.admit(jnp.asarray(lo, dtype), jnp.asarray(hi, dtype))
-        self.is_continuous = self.lo <= self.hi
+    def __init__(self, lo: Any, hi: Any, *, dtype: DTypeLike | None = None) -> None:
+        dtype = endpoints.common_dtype(lo, hi) if dtype is None else dtype
+        lo, hi = endpoints.as_array(lo), endpoints.as_array(hi)
+        endpoints.check(lo, hi)
+        lo, hi = endpoints.outward(lo, hi, jax.dtypes.canonicalize_dtype(dtype))
+        self.lo, self.hi, self.is_continuous = _emptied_if_invalid(lo, hi)
+
+    @staticmethod
+    def around(center: Any, radius: Any) -> "Interval":
+        """The numbers within `radius` of `center`. The two broadcast.
+
+        >>> Interval.around([1, 2], 0.5)
+        Interval([[0.5, 1.5], [1.5, 2.5]])
+        """
+        return _delegate("around")(center, radius)
+
+    @property
+    def is_empty(self) -> Array:
+        """Where the interval holds no number."""
+        return ~(self.lo <= self.hi)
+
+    @property
+    def mid(self) -> Array:
+        """A finite member near the middle: 0 for the whole line, NaN if there is none."""
+        return _delegate("mid")(self)
+
+    @property
+    def width(self) -> Array:
+        """`hi - lo`, rounded up. NaN where the interval is empty."""
+        return _delegate("width")(self)
+
+    def contains(self, x: Any) -> Array:
+        """Where `x` is a member or, if it is an Interval, a subset. Nothing is rounded first.
+
+        >>> Interval(0, 1).contains([1, 1 + 1e-12]).tolist()
+        [True, False]
+        """
+        return _delegate("contains")(self, x)
+
+    def astype(self, dtype: DTypeLike) -> "Interval":
+        """In another dtype, rounded outward."""
+        return _delegate("cast")(self, dtype)
+
+    def reshape(self, *shape: Any) -> "Interval":
+        return jax.tree.map(lambda part: part.reshape(*shape), self)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.lo.shape
 
     @property
+    def ndim(self) -> int:
+        return self.lo.ndim
+
+    @property
+    def size(self) -> int:
+        return self.lo.size
+
+    @property
     def dtype(self) -> np.dtype:
         return self.lo.dtype
 
-    @property
-    def is_empty(self) -> Array:
-        return ~(self.lo <= self.hi)
-
     def __getitem__(self, index: Any) -> "Interval":
         return jax.tree.map(lambda part: part[index], self)
+
+    def __len__(self) -> int:
+        return len(self.lo)
+
+    def __iter__(self) -> Iterator["Interval"]:
+        return (self[i] for i in range(len(self)))
+
+    def __contains__(self, x: Any) -> bool:
+        return bool(self.contains(x).all())
+
+    def __bool__(self) -> bool:
+        if self.dtype != np.bool_ or self.size != 1 or self.lo != self.hi:
+            raise TypeError(
+                "Only a single, decided comparison of Intervals has a truth value. "
+                "Use `.lo` for 'certainly' and `.hi` for 'possibly'."
+            )
+        return bool(self.lo)
+
+    def __repr__(self) -> str:
+        return printing.describe(self.lo, self.hi, self.is_continuous)
+
+    def __str__(self) -> str:
+        return format(self)
+
+    def __format__(self, spec: str) -> str:
+        return printing.formatted(self.lo, self.hi, spec)
+
+    # Makes NumPy leave `array + interval` to us.
+    __array_ufunc__ = None
+
+    __neg__, __abs__, __pos__ = _delegate("negative"), _delegate("absolute"), lambda self: self
+    __add__, __radd__ = _delegate("add"), _delegate("add", reflected=True)
+    __sub__, __rsub__ = _delegate("subtract"), _delegate("subtract", reflected=True)
+    __mul__, __rmul__ = _delegate("multiply"), _delegate("multiply", reflected=True)
+    __truediv__, __rtruediv__ = _delegate("divide"), _delegate("divide", reflected=True)
+    __pow__, __rpow__ = _delegate("power"), _delegate("power", reflected=True)
+    __lt__, __gt__ = _delegate("less"), _delegate("less", reflected=True)
+    __le__, __ge__ = _delegate("less_equal"), _delegate("less_equal", reflected=True)
+
+
+@jax.jit
+def _emptied_if_invalid(lo: Array, hi: Array) -> tuple[Array, Array, Array]:
+    is_valid, nothing = lo <= hi, empty(lo.shape, lo.dtype)
+    return jnp.where(is_valid, lo, nothing.lo), jnp.where(is_valid, hi, nothing.hi), is_valid
 
 
 def unchecked(lo: Array, hi: Array, is_continuous: ArrayLike = True) -> Interval:

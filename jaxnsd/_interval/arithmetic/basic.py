@@ -31,6 +31,11 @@ def neg(x: Interval) -> Interval:
 
 
 @operation
+def absolute(x: Interval) -> Bounds:
+    return mignitude(x.lo, x.hi), magnitude(x.lo, x.hi)
+
+
+@operation
 def add(x: Interval, y: Interval) -> Bounds:
     return rounding.add_down(x.lo, y.lo), rounding.add_up(x.hi, y.hi)
 

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnsd._interval.arithmetic.rounding import cast_down, cast_up, is_float
+from jaxnsd._interval.arithmetic.rounding import cast_down, cast_up, down, is_float, up
 from jaxnsd._interval.type import Interval, unchecked
 
 Bounds = tuple[Array, Array]
 
 
-def operation(formula: Callable[..., tuple[Array, ...]]) -> Callable[..., Interval]:
-    """Make an interval operation from a formula for `(lo, hi)` or `(lo, hi, is_continuous)`.
+def operation(formula: Callable[..., Interval | tuple[Array, ...]]) -> Callable[..., Interval]:
+    """Make an interval operation from a formula for `(lo, hi)`, with or without a flag.
 
     The formula sees Intervals of one shape, and no half precision: that is computed in float32 and
     rounded outward. Its flag speaks of this operation alone. Keyword arguments are static.
@@ -25,7 +25,8 @@ def operation(formula: Callable[..., tuple[Array, ...]]) -> Callable[..., Interv
 
     def apply(operands: tuple[Interval, ...], static: tuple[tuple[str, Any], ...]) -> Interval:
         shape = jnp.broadcast_shapes(*(x.shape for x in operands))
-        lo, hi, *flag = formula(*(_prepare(x, shape) for x in operands), **dict(static))
+        result = formula(*(_prepare(x, shape) for x in operands), **dict(static))
+        lo, hi, *flag = jax.tree.leaves(result)
         dtype = operands[0].dtype
         if _is_half(dtype) and is_float(lo.dtype):
             lo, hi = cast_down(lo, dtype), cast_up(hi, dtype)
@@ -60,8 +61,8 @@ def with_slopes_of(plain: Callable[..., Any]) -> Callable[[Callable[..., Any]], 
     later discarded puts no NaN in a gradient.
     """
 
-    def decorate(rounded: Callable[..., Any]) -> Callable[..., Any]:
-        function = jax.custom_jvp(rounded)
+    def decorate(rigorous: Callable[..., Any]) -> Callable[..., Any]:
+        function = jax.custom_jvp(rigorous)
 
         @function.defjvp
         def _(ends: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
@@ -88,3 +89,15 @@ def extremes(*values: Array) -> Bounds:
 
 def empty_where(condition: Array, lo: Array, hi: Array) -> Bounds:
     return jnp.where(condition, np.nan, lo), jnp.where(condition, np.nan, hi)
+
+
+def exact(value: float, like: Interval) -> Interval:
+    """A constant that the dtype of `like` holds exactly."""
+    end = jnp.asarray(value, like.dtype)
+    return unchecked(end, end)
+
+
+def rounded(value: float, like: Interval) -> Interval:
+    """An enclosure of a real constant, given its nearest float64."""
+    near = jnp.asarray(value, like.dtype)
+    return unchecked(down(near), up(near))

@@ -47,6 +47,11 @@ def at_most(x: Array, bound: ArrayLike) -> Array:
     return lax.select(x > bound, jnp.full_like(x, bound), x)
 
 
+def is_even(x: Array) -> Array:
+    """Where a whole float is even."""
+    return 2 * lax.floor(x / 2) == x
+
+
 def down(x: Array, error: Any = 1.0) -> Array:
     """A lower bound on a real number that was computed as `x`.
 
@@ -127,26 +132,42 @@ def _is_subnormal(x: Array) -> Array:
     return (size > 0) & (size < 1 << (precision(x) - 1))
 
 
+def round_down(x: Array, exponent_bits: int, mantissa_bits: int) -> Array:
+    """The largest zero, normal or infinite number of a narrower format that is at most `x`."""
+    source = jnp.finfo(x.dtype)
+    exponent_bits, mantissa_bits = min(exponent_bits, source.nexp), min(mantissa_bits, source.nmant)
+    # XLA may drop a cast there and back, but never a reduce_precision.
+    nearest = lambda y: lax.reduce_precision(y, source.nexp, mantissa_bits)
+    top, gap = 2 ** (exponent_bits - 1) - 1, 2.0**-mantissa_bits
+    small, large = 2.0 ** (1 - top), (2 - gap) * 2.0**top
+    result = at_least(at_most(x, large), -large)
+    if mantissa_bits < source.nmant:
+        near = nearest(result)
+        # 5/8 gap |near| is 0.6 to 1.25 steps; as a factor it cannot underflow on its own.
+        below = nearest(lax.select(near > 0, near * (1 - 0.625 * gap), near * (1 + 0.625 * gap)))
+        result = lax.select(near <= result, near, below)
+    result = jnp.where((x > 0) & (x < small), 0, jnp.where((x < 0) & (x > -small), -small, result))
+    return jnp.where(x < -large, -np.inf, result)
+
+
 def cast_down(x: Array, dtype: DTypeLike) -> Array:
     """The largest zero, normal or infinite number of a float dtype that is at most `x`."""
     source, target = jnp.finfo(x.dtype), jnp.finfo(dtype)
+    if target.bits < 16:
+        raise TypeError(f"Intervals need a float dtype of at least 16 bits, not {target.dtype}.")
     if target.nmant >= source.nmant and target.nexp >= source.nexp:
         return x.astype(dtype)
-    if x.dtype.itemsize < 4:
-        return cast_down(x.astype(np.float32), dtype)
-    # XLA may drop a cast there and back, but never a reduce_precision.
-    nearest = lambda y: lax.reduce_precision(y, source.nexp, target.nmant)
-    small, large = float(target.tiny), float(target.max)
-    inside = at_least(at_most(x, large), -large)
-    near = nearest(inside)
-    # 5/8 eps |near| is 0.6 to 1.25 steps; as a factor it cannot underflow on its own.
-    step = 0.625 * float(target.eps)
-    below = nearest(lax.select(near > 0, near * (1 - step), near * (1 + step)))
-    result = lax.select(near <= inside, near, below)
-    result = jnp.where((x > 0) & (x < small), 0, jnp.where((x < 0) & (x > -small), -small, result))
-    return jnp.where(x < -large, -np.inf, result).astype(dtype)
+    wide = x.astype(np.float32) if source.bits < 32 else x
+    return round_down(wide, target.nexp, target.nmant).astype(dtype)
 
 
 def cast_up(x: Array, dtype: DTypeLike) -> Array:
     """The smallest zero, normal or infinite number of a float dtype that is at least `x`."""
     return -cast_down(-x, dtype)
+
+
+def as_floats(lo: Array, hi: Array, dtype: np.dtype) -> tuple[Array, Array]:
+    """Integer endpoints as floats that are at least as precise as `dtype`, rounded outward."""
+    lo, hi = (end.astype(np.float32 if dtype.itemsize < 8 else dtype) for end in (lo, hi))
+    is_exact = lambda end: lax.abs(end) < 2.0 ** precision(end)
+    return lax.select(is_exact(lo), lo, down(lo)), lax.select(is_exact(hi), hi, up(hi))

@@ -1,11 +1,78 @@
-"""The interval rule of each elementwise primitive, by name."""
+"""The interval rule of each elementwise primitive.
 
+The key is the primitive's name, since the primitives themselves differ between JAX versions. A rule
+is called as `rule(*operands, **params)`, with an Interval for every operand.
+"""
+
+import math
 from collections.abc import Callable
+from typing import Any
 
-from jaxnsd._interval.arithmetic import basic
+from jaxnsd._interval.arithmetic import (
+    basic,
+    casts,
+    comparisons,
+    elementary,
+    gamma,
+    periodic,
+    piecewise,
+    powers,
+)
+from jaxnsd._interval.arithmetic.integers import INTEGER_RULES
+from jaxnsd._interval.arithmetic.rounding import is_float
 from jaxnsd._interval.type import Interval
 
-ELEMENTWISE: dict[str, Callable[..., Interval]] = {
-    name: lambda *operands, _name=name, **_: getattr(basic, _name)(*operands)
-    for name in ("add", "sub", "neg", "mul", "div", "square")
+Rule = Callable[..., Interval]
+
+
+def _named(module: object, names: str) -> dict[str, Rule]:
+    return {name: getattr(module, name) for name in names.split()}
+
+
+# For floats, and for other dtypes too unless INTEGER_RULES has the name.
+_RULES: dict[str, Rule] = {
+    **_named(basic, "add sub neg mul div square"),
+    **_named(powers, "integer_pow one_minus_square polynomial"),
+    **_named(elementary, "sqrt rsqrt cbrt exp exp2 expm1 exp2m1 log log2 log1p log2p1 logistic"),
+    **_named(elementary, "asin acos atan sinh cosh tanh asinh acosh atanh erf erfc erf_inv"),
+    **_named(periodic, "sin cos tan sinpi cospi tanpi atan2"),
+    **_named(gamma, "lgamma digamma polygamma"),
+    **_named(piecewise, "clamp sign floor ceil"),
+    **_named(comparisons, "eq ne lt le gt ge is_finite"),
+    **_named(casts, "reduce_precision nextafter"),
+    "abs": basic.absolute,
+    "max": piecewise.maximum,
+    "min": piecewise.minimum,
+    "round": piecewise.nearest_integer,
+    "rem": piecewise.remainder,
+    "pow": powers.power,
+    "fma": powers.multiply_add,
+    "fmuladd": powers.multiply_add,
+    "asinpi": elementary.in_units_of(math.pi, elementary.asin),
+    "acospi": elementary.in_units_of(math.pi, elementary.acos),
+    "atanpi": elementary.in_units_of(math.pi, elementary.atan),
+    "atan2pi": elementary.in_units_of(math.pi, periodic.atan2),
+    "convert_element_type": lambda x, new_dtype: casts.cast(x, new_dtype),
+}
+
+# The total order of floats is that of the reals, which have one zero and no NaN.
+_SYNONYMS = {"add_any": "add", "eq_to": "eq", "le_to": "le", "lt_to": "lt"}
+
+# The other parameters (accuracy, sharding, weak_type, unroll) do not change the exact value.
+_MEANINGFUL = ("y", "rounding_method", "new_dtype", "exponent_bits", "mantissa_bits")
+
+
+def _rule(name: str) -> Rule:
+    def rule(*operands: Interval, out_dtype: Any = None, **params: Any) -> Interval:
+        if out_dtype is not None:
+            operands = tuple(casts.cast(x, out_dtype) for x in operands)
+        is_integer = name in INTEGER_RULES and not is_float(operands[0].dtype)
+        chosen = INTEGER_RULES[name] if is_integer else _RULES[name]
+        return chosen(*operands, **{key: params[key] for key in _MEANINGFUL if key in params})
+
+    return rule
+
+
+ELEMENTWISE: dict[str, Rule] = {
+    name: _rule(_SYNONYMS.get(name, name)) for name in (*_RULES, *INTEGER_RULES, *_SYNONYMS)
 }

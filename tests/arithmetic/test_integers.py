@@ -1,0 +1,74 @@
+"""Integer and boolean rules, and comparisons, against every member of small boxes."""
+
+import jax
+import numpy as np
+import pytest
+from jax import lax
+
+from jaxnsd import Interval
+from jaxnsd._interval.arithmetic.table import ELEMENTWISE
+
+BINARY = """add sub mul div rem max min mulhi shift_left shift_right_arithmetic shift_right_logical
+and or xor eq ne lt le gt ge"""
+UNARY = "neg square sign not population_count clz"
+TIGHT = ("max", "min", "lt", "le", "gt", "ge", "eq", "ne", "sign", "not")
+
+
+def plain(name):
+    return getattr(lax, name, None) or getattr(lax, f"bitwise_{name}")
+
+
+def check(rule, function, arity, dtype, is_tight):
+    rng = np.random.default_rng(0)
+    least, most = (0, 1) if dtype is bool else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    shape = (arity, 1500)
+    starts = rng.choice([0, 0, 0, least, most, most // 2, 11], shape) + rng.integers(-7, 5, shape)
+    lo = np.clip(starts, least, most)
+    hi = np.clip(lo + rng.choice([0, 0, 1, 3, 7], shape), least, most)
+    result = jax.jit(rule)(*map(Interval, lo.astype(dtype), hi.astype(dtype)))
+    offsets = np.indices((8,) * arity).reshape(arity, -1, 1)
+    values = np.asarray(function(*np.minimum(lo[:, None] + offsets, hi[:, None]).astype(dtype)))
+    assert result.dtype == values.dtype
+    assert (result.lo <= values).all() and (values <= result.hi).all()
+    is_exact = (result.lo == values.min(axis=0)) & (result.hi == values.max(axis=0))
+    assert is_exact[(lo == hi).all(axis=0) | is_tight].all()
+
+
+@pytest.mark.parametrize("dtype", [np.int8, np.uint32])
+@pytest.mark.parametrize("name", BINARY.split() + UNARY.split())
+def test_integers(name, dtype):
+    check(ELEMENTWISE[name], plain(name), 1 + (name in BINARY.split()), dtype, name in TIGHT)
+
+
+@pytest.mark.parametrize("name", ["and", "or", "xor", "not", "eq", "ne", "max"])
+def test_booleans(name):
+    check(ELEMENTWISE[name], plain(name), 1 + (name != "not"), bool, True)
+
+
+@pytest.mark.parametrize("n", [0, 2, 3, 40])
+def test_powers(n):
+    check(
+        lambda x: abs(x) ** n + x**n,
+        lambda x: lax.abs(x) ** n + lax.integer_pow(x, n),
+        1,
+        np.int32,
+        False,
+    )
+
+
+@pytest.mark.parametrize("target", [np.int8, np.uint32, bool])
+def test_casts_wrap(target):
+    check(lambda x: x.astype(target), lambda x: x.astype(target), 1, np.int32, target is bool)
+
+
+def test_small_arithmetic_is_exact():
+    x, y = Interval(-2, 5, dtype=int), Interval(2, 3, dtype=int)
+    results = x + y, x * y, x**2, ELEMENTWISE["div"](x, y), ELEMENTWISE["rem"](x, y)
+    assert list(map(str, results)) == ["[0, 8]", "[-6, 15]", "[0, 25]", "[-1, 2]", "[-2, 2]"]
+
+
+def test_casts_between_floats_and_integers():
+    assert str(Interval(-1.5, np.inf).astype(np.int32)) == "[-1, 2147483647]"
+    assert not Interval(0.5, 1.5).astype(np.int32).is_continuous
+    large = Interval(2**24 + 1, 2**24 + 3, dtype=np.int32).astype(np.float32)
+    assert float(large.lo) <= 2**24 + 1 and float(large.hi) >= 2**24 + 3
