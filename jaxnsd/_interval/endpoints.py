@@ -120,11 +120,11 @@ def _round_on_device(x: Array, dtype: np.dtype, direction: int) -> Array:
 
 
 def _round_on_host(x: np.ndarray, dtype: np.dtype, direction: int) -> np.ndarray:
-    info, exact = jnp.finfo(dtype), -direction * _comparable(x)
+    info, exact = jnp.finfo(dtype), -direction * _comparable(x.ravel())
     small, large = float(info.tiny), float(info.max)
     with np.errstate(all="ignore"):
-        near = np.asarray(np.clip(exact, -large, large)).astype(np.float64).astype(dtype)
+        near = np.clip(exact, -large, large).astype(np.float64).astype(dtype)
         below = np.nextafter(near, np.asarray(-np.inf, dtype))
         end = np.where(near.astype(np.float64) > exact, below, near).astype(np.float64)
         end = np.where(abs(end) < small, np.where(end < 0, -small, 0), end)
-    return np.asarray(-direction * end + 0.0).astype(dtype)
+    return (-direction * end + 0.0).astype(dtype).reshape(x.shape)

@@ -103,14 +103,13 @@ def sample(name: str, dtype: DTypeLike, count: int, seed: int = 0) -> list[np.nd
     return [np.where(abs(x) < np.finfo(dtype).tiny, dtype.type(1), x), *args[1:]]
 
 
-def errors(name: str, *args: np.ndarray, exact: np.ndarray | None = None) -> np.ndarray:
+def errors(name: str, *args: np.ndarray) -> np.ndarray:
     """The errors of a kernel on the device, in the unit of `Kernel.error`."""
-    kernel, info = KERNELS[name], np.finfo(args[0].dtype)
-    with jax.enable_x64(info.bits == 64):
+    kernel = KERNELS[name]
+    with jax.enable_x64(args[0].dtype == np.float64):
         computed = np.asarray(jax.jit(kernel.compute)(*args))
     with np.errstate(all="ignore"):
-        if exact is None:
-            exact = REFERENCES[name].compute(*(x.astype(_wider(x.dtype)) for x in args))
+        exact = REFERENCES[name].compute(*(x.astype(_wider(x.dtype)) for x in args))
         return _relative(computed, exact, kernel.floor)
 
 

@@ -175,7 +175,7 @@ def unchecked(lo: Array, hi: Array, is_continuous: ArrayLike = True) -> Interval
 
 def point(value: ArrayLike) -> Interval:
     """The thinnest Interval around stored data, in its own dtype. A NaN gives the empty one."""
-    value = jnp.asarray(value)
+    value = jnp.asarray(value, jnp.result_type(value))  # Endpoints are never weakly typed.
     if not rounding.is_float(value.dtype):
         return unchecked(value, value)
     return unchecked(*rounding.admit(value, value), ~jnp.isnan(value))

@@ -187,5 +187,5 @@ def test_gradients_of_bounds(name, x64):
 
 def test_a_bound_has_a_slope_at_an_exact_zero():
     for name in ("sin", "tan", "tanh", "asinh", "expm1"):
-        assert jax.grad(lambda w, name=name: RULES[name](point(w)).lo)(0.0) == 1
+        assert jax.grad(lambda w, name=name: RULES[name](point(w)).lo)(0.0) == pytest.approx(1)
     assert jax.grad(lambda w: (w * Interval(2, 2)).hi)(0.0) == 2

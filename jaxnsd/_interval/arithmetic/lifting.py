@@ -74,10 +74,21 @@ def with_slopes_of(plain: Callable[..., Any]) -> Callable[[Callable[..., Any]], 
     return decorate
 
 
+def tamed(function: Callable[..., Array]) -> Callable[..., Array]:
+    """`function`, with zero for each partial derivative that is not finite."""
+    return with_slopes_of(function)(lambda *args: function(*args))
+
+
 def _term(plain: Callable[..., Any], ends: tuple[Array, ...], i: int, tangent: Array) -> Any:
     along = lambda end: plain(*ends[:i], end, *ends[i + 1 :])
     _, slopes = jax.jvp(along, (ends[i],), (jnp.ones_like(ends[i]),))
     return jax.tree.map(lambda slope: jnp.where(jnp.isfinite(slope), slope, 0) * tangent, slopes)
+
+
+def computed_once(x: Array) -> Array:
+    """`x`, kept in memory. XLA repeats what it thinks cheap, even a sine, in the loop of each
+    endpoint that needs it; but it never repeats a division, here by a 1 that it cannot see."""
+    return x / jnp.where(jnp.isnan(x), np.nan, jnp.ones_like(x))
 
 
 def extremes(*values: Array) -> Bounds:

@@ -12,10 +12,12 @@ from jaxnsd._interval.arithmetic.basic import mul, neg, select, sub
 from jaxnsd._interval.arithmetic.kernels import KERNELS
 from jaxnsd._interval.arithmetic.lifting import (
     Bounds,
+    computed_once,
     empty_where,
     extremes,
     operation,
     rounded,
+    tamed,
     with_slopes_of,
 )
 from jaxnsd._interval.arithmetic.rounding import at_least, at_most, is_even
@@ -30,8 +32,7 @@ def half_turns(x: Interval, phase: float) -> Bounds:
 
 
 def _value(name: str, *args: Array) -> Array:
-    compute = KERNELS[name].compute
-    return with_slopes_of(compute)(lambda *xs: compute(*xs))(*args)
+    return tamed(KERNELS[name].compute)(*args)
 
 
 def _wave(name: str, x: Interval, phase: float) -> Bounds:
@@ -40,7 +41,7 @@ def _wave(name: str, x: Interval, phase: float) -> Bounds:
     first = lax.ceil(start)
     # The points themselves need no reduction of ours, however large.
     has_first, has_second = ((k <= stop) & (x.lo < x.hi) for k in (first, first + 1))
-    left, right = _value(name, x.lo), _value(name, x.hi)
+    left, right = (computed_once(_value(name, end)) for end in (x.lo, x.hi))
     lo = KERNELS[name].pad(at_most(left, right))[0]
     hi = KERNELS[name].pad(at_least(left, right))[1]
     return (

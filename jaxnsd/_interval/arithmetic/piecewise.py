@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxnsd._interval.arithmetic import rounding
 from jaxnsd._interval.arithmetic.basic import absolute, div, hull, mul, neg, select, sub
-from jaxnsd._interval.arithmetic.lifting import Bounds, empty_where, operation
+from jaxnsd._interval.arithmetic.lifting import Bounds, empty_where, operation, tamed
 from jaxnsd._interval.arithmetic.rounding import at_least, at_most
 from jaxnsd._interval.type import Interval, unchecked
 
@@ -50,7 +50,7 @@ def _remainder_of_positive_part(x: Interval, y: Interval) -> Interval:
     rest = select(x.hi < y.lo, x, sub(x, mul(count, y)))
     is_one_piece = count.is_continuous | (x.hi < y.lo)
     # By a single divisor the remainder is exact, however large the quotient, short of underflow.
-    left, right = lax.rem(x.lo, y.lo), lax.rem(x.hi, y.lo)
+    left, right = tamed(lax.rem)(x.lo, y.lo), tamed(lax.rem)(x.hi, y.lo)
     is_plain = (y.lo == y.hi) & (y.lo > rounding.tiny(y.lo) / rounding.eps(y.lo))
     is_exact = is_plain & (x.hi - x.lo < y.lo) & (left <= right)
     lo = jnp.where(is_exact, left, at_least(rest.lo, 0))
