@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend import core
 
 from .ir import Atom, Constant, Op, Program, Var
@@ -30,6 +31,11 @@ def is_jaxpr(value: Any) -> bool:
 def varying_axes(x: Any) -> frozenset[str]:
     """The `shard_map` axes along which `x` differs between devices."""
     return jax.typeof(x).manual_axis_type.varying
+
+
+def checkpoint_options(op: Op) -> dict[str, Any]:
+    """The keywords with which `jax.checkpoint` rebuilds a call of kind "checkpoint"."""
+    return {"prevent_cse": bool(np.any(op.params["prevent_cse"])), "policy": op.params["policy"]}
 
 
 def _open(jaxpr: Any) -> Any:
@@ -80,8 +86,10 @@ def _normalise(eqn: Any) -> tuple[str, Mapping[str, Any], tuple[Any, ...]]:
     if name in _CALLS:
         kind, key = _CALLS[name]
         body = params[key] if key in params else params["jaxpr"]
-        function, _, place = (_open(body).debug_info.func_src_info or "").partition(" at ")
-        callee = {"kind": kind, "function": function, "file": place.rpartition(":")[0]}
+        function, file = _definition(_open(body))
+        callee = {"kind": kind, "function": function, "file": file}
+        if kind == "custom_jvp":
+            callee["rule_file"] = _definition(params["jvp_jaxpr_fun"])[1]
         return "call", {**_without_jaxprs(params), **callee}, (body,)
     if name == "call_hi_primitive":
         return _expand(eqn)
@@ -95,6 +103,12 @@ def _normalise(eqn: Any) -> tuple[str, Mapping[str, Any], tuple[Any, ...]]:
         keywords = {k: params[k] for k in ("mesh", "in_specs", "out_specs", "check_vma")}
         return name, {**keywords, "axis_names": params["newly_manual_axes"]}, (params["jaxpr"],)
     return name, params, ()
+
+
+def _definition(traced: Any) -> tuple[str, str]:
+    """The name and file of the Python function behind a jaxpr or a rule."""
+    function, _, place = (traced.debug_info.func_src_info or "").partition(" at ")
+    return function, place.rpartition(":")[0]
 
 
 def _without_jaxprs(params: Mapping[str, Any]) -> dict[str, Any]:

@@ -142,7 +142,14 @@ def _while_loop(op: Op, test: Callable[..., Any], body: Callable[..., Any], init
 
     def masked(carry: Values) -> Values:
         running = test(carry)
-        mask = lambda x: lax.broadcast_in_dim(running, x.shape, range(running.ndim))
-        return jax.tree.map(lambda new, old: lax.select(mask(new), new, old), body(carry), carry)
+
+        def update(new: Any, old: Any) -> Any:
+            if new.ndim < running.ndim:  # A tally, which all lanes share.
+                return new
+            return lax.select(
+                lax.broadcast_in_dim(running, new.shape, range(running.ndim)), new, old
+            )
+
+        return jax.tree.map(update, body(carry), carry)
 
     return lax.while_loop(lambda carry: test(carry).any(), masked, init)

@@ -55,7 +55,8 @@ class Op:
     | `shard_map` | body | the body's, unsharded | keywords for `jax.shard_map` |
 
     A call's `kind` is "jit", "custom_jvp", "custom_vjp", "checkpoint" or "composite" (a primitive
-    that JAX defines by expansion). `function` and `file` say where the callee was defined.
+    that JAX defines by expansion). `function` and `file` say where the callee was defined, and
+    `rule_file` where a `custom_jvp`'s rule was.
     """
 
     name: str
@@ -81,6 +82,12 @@ class Op:
         with self.at_source(), self.eqn.ctx.manager:
             out = self.primitive.bind(*args, **params)
         return list(out) if self.primitive.multiple_results else [out]
+
+    def all_ops(self) -> Iterator["Op"]:
+        """This operation and those of its bodies, in program order."""
+        yield self
+        for body in self.bodies:
+            yield from body.all_ops()
 
     def at_source(self) -> Any:
         """A context in which new operations are attributed to this one's line."""
@@ -115,9 +122,7 @@ class Program:
     def all_ops(self) -> Iterator[Op]:
         """Every operation in program order, each followed by those of its bodies."""
         for op in self.ops:
-            yield op
-            for body in op.bodies:
-                yield from body.all_ops()
+            yield from op.all_ops()
 
     def slice(self, inputs: Sequence[Atom], outputs: Sequence[Atom]) -> "Program":
         """The part that computes `outputs`, taking `inputs` (any of its variables) as given."""

@@ -1,0 +1,294 @@
+"""The Clarke counterparts of `jax.grad`, `jax.jacrev`, `jax.vjp` and `jax.jvp`."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.interpreters import ad
+from jaxtyping import PRNGKeyArray, PyTree
+
+from .._program import Values, is_inexact
+from .direction import Direction
+from .problem import Argnums, Problem, Transform, matching
+
+
+def wraps(f: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`functools.wraps`, without copying the attributes of a callable object."""
+    return functools.wraps(f, updated=())
+
+
+def _value_and_grad(
+    transform: Transform, args: Sequence[Any], kwargs: dict[str, Any]
+) -> tuple[Any, Any]:
+    problem = transform.problem(args, kwargs)
+    problem.require_scalar()
+    count = len(problem.program.outputs)
+    results = problem.derivative([ones(problem.program.outputs[0].aval)], values=True)
+    value, aux = problem.unflatten(results[:count])
+    return (value, aux) if transform.has_aux else value, problem.like_point(results[count:])
+
+
+def _grad(transform: Transform, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+    value, gradient = _value_and_grad(transform, args, kwargs)
+    return (gradient, value[1]) if transform.has_aux else gradient
+
+
+def clarke_grad(
+    f: Callable[..., Any],
+    argnums: Argnums = 0,
+    has_aux: bool = False,
+    *,
+    key: PRNGKeyArray | None = None,
+    direction: PyTree | None = None,
+) -> Callable[..., Any]:
+    """Like `jax.grad`, but right at kinks: the result is a Clarke subgradient of `f`.
+
+    It is the limit of the gradient at `x + t d` as `t` falls to zero, for a random direction `d`.
+    That is a subgradient if `f` is continuous and made of smooth pieces. At a jump or a singular
+    point it is the best answer that we have, and `clarke_report` says so. Away from ties it equals
+    `jax.grad`'s result. Stopped values are constants, and custom rules are used as written.
+
+    Args:
+        f: A jittable function with a real scalar result.
+        argnums: The position, or positions, of the arguments to differentiate.
+        has_aux: Whether `f` returns a pair `(result, aux)`. `aux` is that of the plain program.
+        key: Draws `d`, which depends on nothing else but the shapes of the differentiated
+            arguments. So subgradients taken with one key add up. None is a fixed key. A `key=`
+            passed to the returned function goes to `f`.
+        direction: A `d` of your own, shaped like the gradient. The random direction settles the
+            ties that it leaves.
+
+    Returns:
+        A function with `f`'s arguments that returns the subgradient, or `(subgradient, aux)`.
+
+    >>> identity = lambda x: jax.nn.relu(x) - jax.nn.relu(-x)
+    >>> print(jax.grad(identity)(0.0), clarke_grad(identity)(0.0))
+    0.0 1.0
+    >>> print(clarke_grad(jnp.abs, direction=-1.0)(0.0))
+    -1.0
+    """
+    transform = Transform("clarke_grad", f, argnums, has_aux, key, direction)
+    return wraps(f)(lambda *args, **kwargs: _grad(transform, args, kwargs))
+
+
+def clarke_value_and_grad(
+    f: Callable[..., Any],
+    argnums: Argnums = 0,
+    has_aux: bool = False,
+    *,
+    key: PRNGKeyArray | None = None,
+    direction: PyTree | None = None,
+) -> Callable[..., tuple[Any, Any]]:
+    """Like `jax.value_and_grad`, with the promise and the arguments of `clarke_grad`.
+
+    The value is always that of the plain program, even at a jump.
+
+    >>> value, slope = clarke_value_and_grad(lambda x: jnp.where(x == 0, 0, 3 * x))(0.0)
+    >>> print(value, slope)
+    0.0 3.0
+    """
+    transform = Transform("clarke_value_and_grad", f, argnums, has_aux, key, direction)
+    return wraps(f)(lambda *args, **kwargs: _value_and_grad(transform, args, kwargs))
+
+
+def _filtered(
+    name: str, take: Callable[..., Any], f: Callable[..., Any], has_aux: bool, key: Any
+) -> Callable[..., Any]:
+    transform = Transform(name, f, 0, has_aux, key)
+
+    @wraps(f)
+    def function(*args: Any, **kwargs: Any) -> Any:
+        transform.positions(len(args))
+        arrays, rest = eqx.partition(args[0], eqx.is_inexact_array)
+        whole = lambda part, /, *others, **options: f(eqx.combine(part, rest), *others, **options)
+        return take(dataclasses.replace(transform, f=whole), (arrays, *args[1:]), kwargs)
+
+    return function
+
+
+def filter_clarke_grad(
+    f: Callable[..., Any], *, has_aux: bool = False, key: PRNGKeyArray | None = None
+) -> Callable[..., Any]:
+    """Like `equinox.filter_grad`, with the promise of `clarke_grad`.
+
+    Differentiates the floating arrays in the first argument. Its other leaves get None.
+
+    >>> model = eqx.nn.MLP(2, "scalar", 4, 1, key=jax.random.key(0))
+    >>> gradient = filter_clarke_grad(lambda model, x: model(x))(model, jnp.zeros(2))
+    >>> gradient.layers[0].weight.shape, gradient.activation
+    ((4, 2), None)
+    """
+    return _filtered("filter_clarke_grad", _grad, f, has_aux, key)
+
+
+def filter_clarke_value_and_grad(
+    f: Callable[..., Any], *, has_aux: bool = False, key: PRNGKeyArray | None = None
+) -> Callable[..., tuple[Any, Any]]:
+    """Like `equinox.filter_value_and_grad`. See `filter_clarke_grad`."""
+    return _filtered("filter_clarke_value_and_grad", _value_and_grad, f, has_aux, key)
+
+
+def clarke_jacobian(
+    f: Callable[..., Any],
+    argnums: Argnums = 0,
+    has_aux: bool = False,
+    *,
+    key: PRNGKeyArray | None = None,
+    direction: PyTree | None = None,
+) -> Callable[..., Any]:
+    """Like `jax.jacrev`, with the promise and the arguments of `clarke_grad`.
+
+    One direction serves all the rows, so the matrix as a whole is in Clarke's generalized Jacobian.
+
+    >>> parts = lambda x: jnp.stack([jax.nn.relu(x), jax.nn.relu(-x)])
+    >>> print(clarke_jacobian(parts, direction=1.0)(0.0) + 0)
+    [1. 0.]
+    """
+    transform = Transform("clarke_jacobian", f, argnums, has_aux, key, direction)
+
+    @wraps(f)
+    def function(*args: Any, **kwargs: Any) -> Any:
+        problem = transform.problem(args, kwargs)
+        problem.require_real_outputs()
+        shapes, tree = jax.tree.flatten(problem.result)
+        count = len(problem.program.outputs)
+        pull = lambda *cts: problem.derivative([*cts], values=True)
+        axes = [None] * count + [0] * len(problem.moved)
+        results = jax.vmap(pull, out_axes=axes)(*_basis(problem))
+        ends = np.cumsum([x.size for x in shapes])
+        block = lambda x, end, rows: rows[end - x.size : end].reshape(x.shape + rows.shape[1:])
+        blocks = [
+            [block(x, end, rows) for rows in results[count:]]
+            for x, end in zip(shapes, ends, strict=True)
+        ]
+        jacobian = tree.unflatten(map(problem.like_point, blocks))
+        return (jacobian, problem.unflatten(results[:count])[1]) if has_aux else jacobian
+
+    return function
+
+
+def _basis(problem: Problem) -> Values:
+    """For each leaf of the result, its part of every unit cotangent."""
+    avals = [problem.program.outputs[i].aval for i in problem.outputs]
+    total, start, parts = sum(x.size for x in avals), 0, []
+    for x in avals:
+        part = jnp.eye(total, x.size, -start, x.dtype).reshape(total, *x.shape)
+        parts.append(part * ones(x)[None])
+        start += x.size
+    return parts
+
+
+def ones(aval: Any) -> Any:
+    """Ones of a type, sharding included."""
+    return ad.zeros_like_aval(aval.update(weak_type=False)) + 1
+
+
+def clarke_vjp(
+    f: Callable[..., Any],
+    *primals: Any,
+    has_aux: bool = False,
+    key: PRNGKeyArray | None = None,
+    direction: PyTree | None = None,
+) -> tuple[Any, ...]:
+    """Like `jax.vjp`, with the promise of `clarke_grad`. One direction serves every cotangent.
+
+    The pullback keeps the inputs and runs `f` again; under one `jit`, XLA shares that work.
+
+    Args:
+        f: A jittable function.
+        *primals: The point.
+        has_aux: Whether `f` returns a pair `(result, aux)`.
+        key: As for `clarke_grad`.
+        direction: A tuple like `primals`. With one primal, the tuple may be left out.
+
+    Returns:
+        `(result, pullback)`, or `(result, pullback, aux)`.
+
+    >>> y, pullback = clarke_vjp(jnp.abs, jnp.zeros(2), direction=jnp.array([1.0, -1.0]))
+    >>> print(pullback(jnp.ones(2))[0])
+    [ 1. -1.]
+    """
+    if len(primals) == 1 and direction is not None:
+        bare = jax.tree.structure(direction) == jax.tree.structure(primals[0])
+        direction = (direction,) if bare else direction
+    if isinstance(direction, list):
+        direction = tuple(direction)
+    transform = Transform("clarke_vjp", f, range(len(primals)), has_aux, key, direction)
+    problem = transform.problem(primals, {})
+    result, aux = problem.unflatten(problem.program(*problem.args))
+    static = dataclasses.replace(
+        problem,
+        args=[],
+        direction=Direction(None, None),
+        point=jax.tree.map(lambda _: 0, problem.point),
+    )
+    pullback = jax.tree_util.Partial(
+        functools.partial(_pull, static), problem.args, problem.direction
+    )
+    return (result, pullback, aux) if has_aux else (result, pullback)
+
+
+def _pull(problem: Problem, args: Values, direction: Direction, cotangent: Any) -> Any:
+    problem = dataclasses.replace(
+        problem, program=problem.program.prune(), args=args, direction=direction
+    )
+    shapes, tree = jax.tree.flatten(problem.result)
+    if jax.tree.structure(cotangent) != tree:
+        raise ValueError(
+            f"The cotangent must have the structure of the function's result, {tree}, but has "
+            f"{jax.tree.structure(cotangent)}."
+        )
+    pairs = zip(jax.tree.leaves(cotangent), shapes, strict=True)
+    floating = [_cotangent(ct, x) for ct, x in pairs if hasattr(x, "dtype") and is_inexact(x)]
+    return problem.like_point(problem.derivative(floating))
+
+
+def _cotangent(ct: Any, output: jax.ShapeDtypeStruct) -> Any:
+    ct = jnp.asarray(ct)
+    if ct.shape != output.shape or not (ct.dtype == output.dtype or ct.weak_type):
+        raise ValueError(
+            f"The cotangent of an output of type {output.dtype}{list(output.shape)} must have that "
+            f"type too, not {ct.dtype}{list(ct.shape)}."
+        )
+    return ct.astype(output.dtype)
+
+
+def directional_derivative(
+    f: Callable[..., Any], primals: Sequence[Any], tangents: Sequence[Any]
+) -> tuple[Any, Any]:
+    """Like `jax.jvp`, but one-sided: the limit of `(f(x + t v) - f(x)) / t` as `t` falls to zero.
+
+    It is exact at the kinks of a continuous `f`, where it is not linear in `v`. At a jump it is the
+    slope of the piece that `v` leads into.
+
+    Args:
+        f: A jittable function.
+        primals: The tuple of its arguments, `x`.
+        tangents: The direction `v`, shaped like `primals`.
+
+    Returns:
+        `(f(*primals), derivative)`.
+
+    >>> print(*directional_derivative(jnp.abs, (0.0,), (-2.0,)))
+    0.0 2.0
+    """
+    if not isinstance(primals, tuple | list) or not isinstance(tangents, tuple | list):
+        raise TypeError(
+            "`primals` and `tangents` must be tuples or lists, but are "
+            f"{type(primals).__name__} and {type(tangents).__name__}."
+        )
+    problem = Transform("directional_derivative", f, range(len(primals))).problem(primals, {})
+    given = matching("tangents", tuple(tangents), problem.point)
+    steps = [v.astype(x.dtype) for v, x in zip(given, jax.tree.leaves(problem.point), strict=True)]
+    problem = dataclasses.replace(problem, direction=Direction(steps, None))
+    results = problem.derivative(steps, reverse=False, values=True)
+    count = len(problem.program.outputs)
+    found = dict(zip(problem.outputs, results[count:], strict=True))
+    zero = jax.custom_derivatives.zero_from_primal
+    slopes = [found[i] if i in found else zero(y) for i, y in enumerate(results[:count])]
+    return problem.unflatten(results[:count])[0], problem.unflatten(slopes)[0]

@@ -1,0 +1,136 @@
+"""What a report knows against each element of a value, and how that spreads or is cleared."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._program import ELEMENTWISE, IDENTITIES, REARRANGEMENTS, Op, is_inexact
+from .._program.devices import placed_like
+from .dual import as_dual, count_levels, slopes_of, value_of
+
+# Relative error allowed in slopes that are equal in exact arithmetic.
+_NOISE = 1e-5
+
+
+class Doubt(NamedTuple):
+    """`jumps` and `singular` have a bit for each source line that may have spoilt the element.
+
+    A jump happens across a surface. `normal` is the slope of that surface's test along two generic
+    directions, or zero if no single surface is known.
+    """
+
+    jumps: Any
+    singular: Any
+    normal: tuple[Any, Any]
+
+
+def new_doubt(
+    like: Any, jumps: Any = 0, singular: Any = 0, normal: Sequence[Any] = (0, 0)
+) -> Doubt:
+    like = jnp.asarray(like)
+    full = lambda x, dtype: placed_like(
+        jnp.broadcast_to(jnp.asarray(x).astype(dtype), like.shape), like
+    )
+    first, second = (full(jnp.real(slope), "float32") for slope in normal)
+    return Doubt(full(jumps, "uint32"), full(singular, "uint32"), (first, second))
+
+
+def doubt_of(x: Any) -> Doubt:
+    return as_dual(x).doubt or new_doubt(value_of(x))
+
+
+def all_bits(bits: Any) -> Any:
+    return lax.reduce_or(bits, range(bits.ndim))
+
+
+def _parallel(a: Sequence[Any], size: Sequence[Any], normal: Sequence[Any]) -> Any:
+    """Whether `a` is a multiple of `normal`, allowing for rounding in terms of the given size."""
+    crossed = abs(a[0] * normal[1] - a[1] * normal[0])
+    aligned = crossed <= _NOISE * (size[0] * abs(normal[1]) + size[1] * abs(normal[0]))
+    vanishes = (abs(a[0]) <= _NOISE * size[0]) & (abs(a[1]) <= _NOISE * size[1])
+    return jnp.where((normal[0] == 0) & (normal[1] == 0), vanishes, aligned)
+
+
+def union(a: Doubt, b: Doubt) -> Doubt:
+    same = _parallel(a.normal, [*map(abs, a.normal)], b.normal)
+    pick = lambda p, q: jnp.where(
+        b.jumps == 0, p, jnp.where(a.jumps == 0, q, jnp.where(same, p, 0))
+    )
+    normal = (pick(a.normal[0], b.normal[0]), pick(a.normal[1], b.normal[1]))
+    return Doubt(a.jumps | b.jumps, a.singular | b.singular, normal)
+
+
+def _meet(x: Any, y: Any, normal: Sequence[Any]) -> Any:
+    """Whether x and y agree on the surface with this normal, in value and to first order."""
+    a, b = jnp.asarray(value_of(x)), jnp.asarray(value_of(y))
+    if not is_inexact(a):
+        return a == b
+    close = (a == b) | (abs(a - b) <= 4 * jnp.finfo(a.dtype).eps * jnp.minimum(abs(a), abs(b)))
+    levels = max(2, count_levels([x, y]))
+    pairs = [*zip(slopes_of(x, levels), slopes_of(y, levels), strict=True)][-2:]
+    for part in (jnp.real, jnp.imag) if jnp.iscomplexobj(a) else (jnp.real,):
+        gap = [part(p - q).astype("float32") for p, q in pairs]
+        close &= _parallel(gap, [(abs(p) + abs(q)).astype("float32") for p, q in pairs], normal)
+    return close
+
+
+def _cleared(doubt: Doubt, where: Any) -> Doubt:
+    return doubt._replace(jumps=jnp.where(where, 0, doubt.jumps))
+
+
+def selected(predicate: Any, taken: Doubt, cases: Sequence[Any]) -> Doubt:
+    """The doubt of a choice among `cases`. A tie is harmless where they all meet."""
+    own = doubt_of(predicate)
+    meet = functools.reduce(jnp.logical_and, (_meet(cases[0], x, own.normal) for x in cases[1:]))
+    either = functools.reduce(union, map(doubt_of, cases))
+    return union(
+        _cleared(own, meet),
+        jax.tree.map(functools.partial(jnp.where, own.jumps != 0), either, taken),
+    )
+
+
+def _product(x: Any, y: Any) -> Doubt:
+    """A jump is harmless when multiplied by what vanishes on its surface, as in `(x > 0) * x`."""
+    zero = jnp.zeros((), jnp.result_type(value_of(x)))
+    damped = lambda a, b: _cleared(
+        doubt_of(a), (doubt_of(b).jumps == 0) & _meet(b, zero, doubt_of(a).normal)
+    )
+    return union(damped(x, y), damped(y, x))
+
+
+def inherited(op: Op, args: Sequence[Any], outputs: Sequence[Any]) -> list[Doubt | None]:
+    """The doubt that the outputs of `op` take from its operands."""
+    doubts = [as_dual(x).doubt for x in args if as_dual(x).doubt]
+    if not doubts:
+        return [None] * len(outputs)
+    if op.name == "select_n":
+        taken = jax.tree.map(
+            lambda *xs: lax.select_n(value_of(args[0]), *xs), *map(doubt_of, args[1:])
+        )
+        doubt = selected(args[0], taken, args[1:]) if as_dual(args[0]).doubt else taken
+    elif op.name == "mul":
+        doubt = _product(*args)
+    elif op.name == "viable":
+        doubt = doubt_of(args[0])
+    elif op.name in ELEMENTWISE or op.name in ("blind", "rescue", "lt_to", "le_to", "eq_to"):
+        doubt = functools.reduce(union, doubts)
+    elif op.name in IDENTITIES or op.name in REARRANGEMENTS:
+        moved = jax.tree.map(lambda *xs: op.bind(*xs), *map(doubt_of, args))
+        return [
+            jax.tree.map(lambda xs, i=i: xs[i], moved, is_leaf=lambda x: isinstance(x, list))
+            for i in range(len(outputs))
+        ]
+    else:
+        doubt = overall(doubts)
+    return [new_doubt(value_of(y), *doubt) for y in outputs]
+
+
+def overall(doubts: Sequence[Doubt]) -> Doubt:
+    """One scalar doubt that covers every element of `doubts`."""
+    merge = lambda masks: functools.reduce(jnp.bitwise_or, map(all_bits, masks), np.uint32(0))
+    return Doubt(merge(d.jumps for d in doubts), merge(d.singular for d in doubts), (0.0, 0.0))

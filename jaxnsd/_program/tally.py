@@ -1,0 +1,107 @@
+"""An interpreter that keeps counts as it goes, inside control flow too."""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import PartitionSpec
+
+from .devices import manual_axes, sum_over_devices, vary
+from .interpreter import Interpreter, Values
+from .ir import Op, Program, Var
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Threaded(Program):
+    """A body that `function` evaluates, with the tally among its arguments."""
+
+    function: Callable[[Values], Values]
+
+
+def _threaded(body: Program, function: Callable[[Values], Values]) -> _Threaded:
+    return _Threaded(body.inputs, body.ops, body.outputs, function)
+
+
+class Tallying(Interpreter):
+    """Carries `self.tally`, a dictionary of integer scalars, through every body that it enters.
+
+    With no counters it is a plain `Interpreter`.
+    """
+
+    def __init__(self, counters: Iterable[Hashable] = ()) -> None:
+        self.tally: dict[Any, Any] = dict.fromkeys(counters)
+        self._reset()
+
+    def count(self, counter: Hashable, events: Any) -> None:
+        """Add the number of true elements of `events`."""
+        self.tally = {**self.tally, counter: self.tally[counter] + jnp.sum(events, dtype="int32")}
+
+    def run(self, program: Program, args: Sequence[Any]) -> Values:
+        if isinstance(program, _Threaded):
+            return program.function(list(args))
+        return super().run(program, args)
+
+    def cond(self, op: Op, args: Values) -> Values:
+        bodies = tuple(self._passing(body, len(body.inputs)) for body in op.bodies)
+        op = dataclasses.replace(op, bodies=bodies, outputs=(Var(None), *op.outputs))
+        self.tally, *outputs = super().cond(op, [*args, self.tally])
+        return outputs
+
+    def scan(self, op: Op, args: Values) -> Values:
+        n = op.params["num_consts"]
+        params = {**op.params, "num_carry": op.params["num_carry"] + 1}
+        op = dataclasses.replace(op, bodies=(self._passing(op.bodies[0], n),), params=params)
+        self.tally, *outputs = super().scan(op, [*args[:n], self.tally, *args[n:]])
+        return outputs
+
+    def while_loop(self, op: Op, args: Values) -> Values:
+        test, body = op.bodies
+        n, m = op.params["cond_nconsts"], op.params["body_nconsts"]
+
+        def uncounted_test(values: Values) -> Values:
+            self.tally = values.pop(n)
+            return self.run(test, values)
+
+        def test_and_body(values: Values) -> Values:
+            # A test can return nothing but its verdict, so it is counted in a second run.
+            self.tally = values.pop(m)
+            self.run(test, [*args[:n], *values[m:]])
+            outputs = self.run(body, values)
+            return [self.tally, *outputs]
+
+        if not self.tally:
+            return super().while_loop(op, args)
+        bodies = (_threaded(test, uncounted_test), _threaded(body, test_and_body))
+        op = dataclasses.replace(op, bodies=bodies)
+        self.tally, *outputs = super().while_loop(op, [*args[: n + m], self.tally, *args[n + m :]])
+        self.run(test, [*args[:n], *outputs])
+        return outputs
+
+    def shard_map(self, op: Op, args: Values) -> Values:
+        def body(shards: Values) -> Values:
+            self._reset()
+            outputs = self.run(op.bodies[0], shards)
+            total = lambda count: sum_over_devices(count, op.params["axis_names"])
+            return [jax.tree.map(total, self.tally), *outputs]
+
+        before = self.tally
+        params = {**op.params, "out_specs": (PartitionSpec(), *op.params["out_specs"])}
+        inner = dataclasses.replace(op, bodies=(_threaded(op.bodies[0], body),), params=params)
+        inside, *outputs = super().shard_map(inner, args)
+        self.tally = jax.tree.map(jnp.add, before, inside)
+        return outputs
+
+    def _reset(self) -> None:
+        self.tally = {key: vary(jnp.zeros((), "int32"), manual_axes()) for key in self.tally}
+
+    def _passing(self, body: Program, position: int) -> _Threaded:
+        """`body`, taking the tally at `position` and returning it first."""
+
+        def function(values: Values) -> Values:
+            self.tally = values.pop(position)
+            outputs = self.run(body, values)
+            return [self.tally, *outputs]
+
+        return _threaded(body, function)
