@@ -1,5 +1,8 @@
 """Subgradients, intervals, slopes and abs-linearization for non-smooth JAX code."""
 
+from ._abs_normal.black_box import kink
+from ._abs_normal.form import AbsNormalForm, abs_normal_form
+from ._abs_normal.model import abs_linearize
 from ._clarke.api import (
     clarke_grad,
     clarke_jacobian,
@@ -14,11 +17,20 @@ from ._clarke.wrap import clarke
 from ._interval.selfcheck import selfcheck
 from ._interval.type import Interval
 from ._program import UnsupportedPrimitiveError
+from ._solve.equations.abs_normal import solve_abs_normal
+from ._solve.equations.complementarity import solve_complementarity
+from ._solve.equations.newton import newton
+from ._solve.equations.solution import RESULTS, Solution
 
 __all__ = [
+    "AbsNormalForm",
     "ClarkeReport",
     "Interval",
+    "RESULTS",
+    "Solution",
     "UnsupportedPrimitiveError",
+    "abs_linearize",
+    "abs_normal_form",
     "clarke",
     "clarke_grad",
     "clarke_jacobian",
@@ -28,5 +40,9 @@ __all__ = [
     "directional_derivative",
     "filter_clarke_grad",
     "filter_clarke_value_and_grad",
+    "kink",
+    "newton",
     "selfcheck",
+    "solve_abs_normal",
+    "solve_complementarity",
 ]

@@ -1,0 +1,204 @@
+"""Running a program so that JAX's linearization of it is the abs-linearization."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._kinks import SMOOTH, Known, Where, normalise
+from .._program import (
+    Atom,
+    Flow,
+    Interpreter,
+    Op,
+    Program,
+    UnsupportedPrimitiveError,
+    Values,
+    is_float,
+    is_inexact,
+    unsupported,
+)
+from . import continuity
+from .black_box import is_black_box, with_true_difference
+from .kinks import KINKS, SURROGATES
+from .smooth import compares_with_infinity, is_smooth, is_smooth_call, jumping_outputs
+from .switch import order, with_value
+from .thresholds import with_solved_tests
+
+
+@dataclasses.dataclass(frozen=True)
+class Mode:
+    """How a transform reads a function.
+
+    With `black_boxes`, it does not look inside `kink`. Unless `strict`, what jumps is held at its
+    value and what is unknown gets JAX's derivative: enough for a step that is checked afterwards.
+    """
+
+    name: str
+    black_boxes: bool = False
+    strict: bool = True
+
+    @property
+    def way_out(self) -> str:
+        if self.black_boxes:
+            return "Decorate that part with `jaxnsd.kink`, and the model takes its true difference."
+        return "`abs_linearize` can model it as a black box, if you decorate it with `jaxnsd.kink`."
+
+    def jump_error(self, op: Op) -> UnsupportedPrimitiveError:
+        what = "where" if isinstance(op, Where) else op.name
+        return UnsupportedPrimitiveError(
+            f"`{self.name}`: the `{what}` at {op.source} may jump, and a jump has no abs-normal "
+            "form.\nIf the function is continuous there, write it with `abs`, `maximum`, "
+            f"`minimum` or `where(u > c, g(u), h(u))`. {self.way_out}"
+        )
+
+
+class Active(NamedTuple):
+    """A floating-point array that depends on the point of linearization."""
+
+    value: Any
+
+
+def _plain(values: Sequence[Any]) -> Values:
+    return [v.value if isinstance(v, Active) else v for v in values]
+
+
+def _active(op: Op, values: Sequence[Any]) -> Values:
+    return [Active(v) if is_inexact(out) else v for out, v in zip(op.outputs, values, strict=True)]
+
+
+def _typed(op: Op, args: Values) -> list[Array]:
+    return [jnp.asarray(v, atom.dtype) for atom, v in zip(op.inputs, _plain(args), strict=True)]
+
+
+def run_with_switches(
+    program: Program, mode: Mode, consts: Sequence[Any], xs: Sequence[Any], num_aux: int = 0
+) -> Values:
+    """`program(*consts, *xs)`, with a switch for each kink that depends on `xs`.
+
+    The last `num_aux` outputs, and those that are not floats, are computed but not modelled.
+    """
+    moving = Flow(program).downstream(program.inputs[len(consts) :])
+
+    def keep(call: Op) -> bool:
+        if moving.isdisjoint(call.outputs):
+            return call.params["kind"] in ("custom_jvp", "custom_vjp")
+        return is_smooth_call(call) or (mode.black_boxes and is_black_box(call))
+
+    program = with_solved_tests(normalise(program, SMOOTH | set(SURROGATES), keep))
+    modelled = filter(is_float, program.outputs[: len(program.outputs) - num_aux])
+    idle = set(program.producer) - Flow(program).upstream(modelled)
+    rewriter = _Switching(mode, dict(program.producer), idle)
+    return _plain(rewriter.run(program, [*consts, *map(Active, xs)]))
+
+
+class _Switching(Interpreter):
+    transform = "abs_linearize"
+
+    def __init__(self, mode: Mode, producer: dict[Atom, Op], idle: set[Atom]) -> None:
+        self.mode, self.producer, self.idle = mode, producer, idle
+
+    def owns(self, value: Any) -> bool:
+        return isinstance(value, Active)
+
+    def lift(self, value: Any) -> Any:
+        return value if self.owns(value) else Active(value)
+
+    def step(self, op: Op, args: Values) -> Values:
+        if self.idle.issuperset(op.outputs):
+            return op.bind(*_plain(args))
+        if op.name in ("while", "shard_map") and not self.mode.strict and self.intercepts(op, args):
+            return self._smooth(op, args)
+        return super().step(op, args)
+
+    def _smooth(self, op: Op, args: Values) -> Values:
+        return _active(op, op.bind(*_plain(args)))
+
+    def _refuse(self, op: Op, jumping: Sequence[Atom]) -> None:
+        if self.mode.strict and not self.idle.issuperset(jumping):
+            raise self.mode.jump_error(op)
+
+    def apply(self, op: Op, args: Values) -> Values:
+        if op.name == "sort" and not any(map(self.owns, args[: op.params["num_keys"]])):
+            return self._smooth(op, args)
+        jumping = jumping_outputs(op, self.producer)
+        self._refuse(op, jumping)
+        if op.name in KINKS and is_float(op.inputs[0]):
+            out = KINKS[op.name](*_typed(op, args), **op.params)
+            return _active(op, out if op.primitive.multiple_results else [out])
+        if self.mode.strict and not (jumping or is_smooth(op) or op.name in ("abs", "sort")):
+            raise unsupported(self.mode.name, op, self.mode.way_out)
+        return self._smooth(op, args)
+
+    def call(self, op: Op, args: Values) -> Values:
+        if isinstance(op, Where):
+            return [Active(self._where(op, args))]
+        if isinstance(op, Known) and op.function in SURROGATES:
+            [value] = op.bind(*_plain(args))
+            operands = (x.astype(value.dtype) for x in _typed(op, args))
+            return [Active(with_value(value, SURROGATES[op.function](*operands)))]
+        if is_black_box(op):
+            self._refuse(op, jumping_outputs(op, self.producer))
+            return _active(op, with_true_difference(op, _plain(args)))
+        return self._smooth(op, args)
+
+    def _branch(self, op: Where, outcome: bool, args: Values) -> Array:
+        branch = op.on_true if outcome else op.on_false
+        # A `where` in the branch may rest on what is known of the operands.
+        for var, atom in zip(branch.inputs[2:], op.inputs[2:], strict=True):
+            if atom in self.producer:
+                self.producer[var] = self.producer[atom]
+        self.producer.update(branch.producer)
+        return jnp.asarray(_plain(self.run(branch, args))[0], op.outputs[0].dtype)
+
+    def _where(self, op: Where, args: Values) -> Array:
+        varying = list(map(self.owns, args))
+        test = getattr(lax, op.test)(*_typed(op, args)[:2])
+        choose = lambda u, v: jnp.where(jnp.broadcast_to(test, op.outputs[0].shape), u, v)
+        if any(varying[:2]) and not compares_with_infinity(op, self.producer):
+            if op.test == "eq" and op.meets:
+                return with_value(op.bind(*_plain(args))[0], self._branch(op, False, args))
+            if op.test != "eq" and any(op.holds):
+                side = max((0, 1), key=lambda i: (op.holds[i], varying[i]))
+                return self._joined(op, side, args, choose)
+            self._refuse(op, op.outputs)
+        return choose(self._branch(op, True, args), self._branch(op, False, args))
+
+    def _joined(self, op: Where, side: int, args: Values, choose: Any) -> Array:
+        """`where(x > c, g(x), h(x))` as `g(max(x, c)) + h(min(x, c)) - g(c)`."""
+        values, varying = _typed(op, args), list(map(self.owns, args))
+        (_, rise), (_, fall) = continuity.ends(op, side, values)
+        steep = ~(jnp.isfinite(rise) & jnp.isfinite(fall))  # As sqrt is at 0: no model reaches it.
+        frozen = _any_to_shape(steep, values[side].shape)
+        held = order(values[0], values[1], frozen)
+
+        def branch(outcome: bool, x: Any) -> Array:
+            return self._branch(op, outcome, [x if i == side else a for i, a in enumerate(args)])
+
+        on_true, on_false = branch(True, Active(held[side])), branch(False, Active(held[1 - side]))
+        threshold = continuity.at_threshold(values, side)[side]
+        threshold = Active(threshold) if varying[1 - side] else threshold
+        proved = continuity.provably_meet(op, side, self.producer)
+        if proved:
+            shared = branch(len(op.on_true.ops) < len(op.on_false.ops), threshold)
+        else:
+            shared = choose(branch(False, threshold), branch(True, threshold))
+        value = choose(on_true, on_false)
+        never_switches = jnp.broadcast_to(frozen | jnp.isinf(values[0] - values[1]), value.shape)
+        value = with_value(value, jnp.where(never_switches, value, on_true + on_false - shared))
+        if proved or not self.mode.strict:
+            return value
+        jump = continuity.jumps(op, side, values, varying, self.producer)
+        if isinstance(jump, jax.core.Tracer):
+            return continuity.fail_where(jump, value, str(self.mode.jump_error(op)))
+        self._refuse(op, op.outputs if jump.__array__().any() else ())
+        return value
+
+
+def _any_to_shape(flags: Array, shape: tuple[int, ...]) -> Array:
+    """Undo the broadcasting of a test to the shape of its `where`."""
+    stretched = [i for i in range(flags.ndim) if not shape or shape[i] != flags.shape[i]]
+    return jnp.any(flags, axis=stretched).reshape(shape)

@@ -1,0 +1,68 @@
+"""The one kink to which all others are reduced: the larger and the smaller of two values."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.extend import core
+from jax.interpreters import mlir
+
+# switch_p(z, du, dv) gives the increments of max(u, v) and min(u, v), where u - v = scale * z.
+switch_p = core.Primitive("switch")
+switch_p.multiple_results = True
+
+
+def increments(z: Array, du: Array, dv: Array, *, scale: int) -> list[Array]:
+    """By sign cases, so that nothing cancels however large z is."""
+    above, below = jnp.maximum(scale * z, 0), jnp.minimum(scale * z, 0)
+    return [jnp.maximum(du + below, dv - above), jnp.minimum(du + above, dv - below)]
+
+
+switch_p.def_impl(increments)
+switch_p.def_abstract_eval(lambda z, du, dv, scale: [z.update(weak_type=False)] * 2)
+mlir.register_lowering(switch_p, mlir.lower_fun(increments))
+
+
+def abs_increment(z: Array, dz: Array) -> Array:
+    """|z + dz| - |z|."""
+    return increments(z, dz, -dz, scale=2)[0]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _order(scale: int, z: Array, u: Array, v: Array) -> tuple[Array, Array]:
+    return jnp.maximum(u, v), jnp.minimum(u, v)
+
+
+@functools.partial(_order.defjvp, symbolic_zeros=True)
+def _order_jvp(scale: int, primals: Any, tangents: Any) -> Any:
+    z, u, v = primals
+    # A scalar zero keeps an array of zeros out of the tape.
+    du, dv = (jnp.zeros((), z.dtype) if type(t) is SymbolicZero else t for t in tangents[1:])
+    return (jnp.maximum(u, v), jnp.minimum(u, v)), tuple(switch_p.bind(z, du, dv, scale=scale))
+
+
+def order(u: Any, v: Any, frozen: Any = None) -> tuple[Array, Array]:
+    """max(u, v) and min(u, v), with one switch on u - v. Where `frozen`, it never switches."""
+    dtype = jnp.result_type(u, v)
+    u, v = jnp.asarray(u, dtype), jnp.asarray(v, dtype)
+    z = jnp.where(jnp.isinf(u) & (u == v), jnp.inf, u - v)
+    if frozen is not None:
+        z = jnp.where(frozen, jnp.where(z >= 0, jnp.inf, -jnp.inf), z)
+    return _order(1, z, u, v)
+
+
+def absolute(u: Array) -> Array:
+    """|u|, with a switch on u."""
+    return with_value(jnp.abs(u), _order(2, u, u, -u)[0])
+
+
+@jax.custom_jvp
+def with_value(value: Array, surrogate: Array) -> Array:
+    """`value`, with the increment of `surrogate`."""
+    return value
+
+
+with_value.defjvp(lambda primals, tangents: (primals[0], tangents[1]))

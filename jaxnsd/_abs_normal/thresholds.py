@@ -1,0 +1,95 @@
+"""Solving the test of a `where` for the variable that its branches use.
+
+In `where(2 * x - 1 > 0, x, 0.5)`, holding `2 * x - 1` at 0 does nothing to the branch `x`. Once the
+test is `x > 0.5`, it does.
+"""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from .._kinks import Where, normalise
+from .._kinks.rewriter import Atoms, Rewriter, literal, unstretched
+from .._kinks.where import is_elementwise
+from .._program import Atom, Op, Program, Var
+from .continuity import provably_meet
+
+_REACH = 6
+
+
+class _Inverse(NamedTuple):
+    """One step back: `operand = undo(result, *others)`, which is decreasing if it `flips`."""
+
+    operand: Atom
+    undo: Callable[..., Any]
+    others: Atoms
+    flips: bool
+
+
+def with_solved_tests(program: Program) -> Program:
+    """A normalised program, with each test solved where that lets the branches be held."""
+    wheres = (op for op in program.all_ops() if isinstance(op, Where))
+    if not any(_solution(op, program.producer) for op in wheres):
+        return program
+    program = Rewriter({"call": _solve_test}).rewrite(program)
+    return normalise(program, (), keep=lambda call: not isinstance(call, Where))
+
+
+def _solve_test(rewriter: Rewriter, op: Op) -> Atoms | None:
+    if not isinstance(op, Where) or not (solution := _solution(op, rewriter.producer)):
+        return None
+    side, steps = solution
+    level = op.inputs[1 - side]
+    for step in steps:
+        level = rewriter.emit(step.undo, level, *step.others, at=op)
+        side ^= step.flips
+    sides = (steps[-1].operand, level) if side == 0 else (level, steps[-1].operand)
+    cases = [rewriter.splice(branch, op.inputs)[0] for branch in (op.on_true, op.on_false)]
+
+    def choose(left: Any, right: Any, on_true: Any, on_false: Any) -> Any:
+        test = getattr(lax, op.test)(left, right)
+        return lax.select(jnp.broadcast_to(test, on_true.shape), on_true, on_false)
+
+    return [rewriter.emit(choose, *sides, *cases, at=op)]
+
+
+def _solution(op: Where, producer: Mapping[Atom, Op]) -> tuple[int, list[_Inverse]] | None:
+    """A side of the test, and the steps from it back to a variable that the branches use."""
+    sides = [side for side in (0, 1) if op.holds[side] and op.test != "eq"]
+    used = set(op.inputs[2:])
+    for _ in range(_REACH):
+        makers = (producer[atom] for atom in used if atom in producer)
+        used |= {atom for maker in makers if is_elementwise(maker) for atom in maker.inputs}
+    for side in sides:
+        steps = _steps(op.inputs[side], used, producer, _REACH)
+        if steps and not any(provably_meet(op, held, producer) for held in sides):
+            return side, steps
+    return None
+
+
+def _steps(
+    atom: Atom, used: Collection[Atom], producer: Mapping[Atom, Op], reach: int
+) -> list[_Inverse]:
+    for step in _inverses(producer[atom], producer) if reach and atom in producer else ():
+        if isinstance(step.operand, Var) and step.operand.shape == atom.shape:
+            further = _steps(step.operand, used, producer, reach - 1)
+            if further or step.operand in used:
+                return [step, *further]
+    return []
+
+
+def _inverses(op: Op, producer: Mapping[Atom, Op]) -> list[_Inverse]:
+    if op.name == "neg":
+        return [_Inverse(op.inputs[0], lax.neg, (), True)]
+    if op.name not in ("add", "sub", "mul", "div"):
+        return []
+    u, v = op.inputs
+    if op.name == "add":
+        return [_Inverse(u, lax.sub, [v], False), _Inverse(v, lax.sub, [u], False)]
+    if op.name == "sub":
+        return [_Inverse(u, lax.add, [v], False), _Inverse(v, lambda y, u: u - y, [u], True)]
+    undo, pairs = (lax.div, [(u, v), (v, u)]) if op.name == "mul" else (lax.mul, [(u, v)])
+    scaled = ((x, k, literal(unstretched(producer, k))) for x, k in pairs)
+    return [_Inverse(x, undo, [k], bool(value < 0)) for x, k, value in scaled if value]

@@ -1,0 +1,1 @@
+"""Solvers, built on the transforms."""

@@ -1,0 +1,1 @@
+"""Solvers for piecewise-linear and piecewise-smooth equations."""

@@ -1,0 +1,57 @@
+"""The derivative of a root with respect to the parameters of its equation."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from ..._abs_normal.layout import join
+from ..._abs_normal.piecewise import Restricted, generic
+from ..._abs_normal.rewrite import Mode, run_with_switches
+from ..._abs_normal.tape import Taped, record
+from ..._program import Program, Values, is_float
+from .linear import LinearSolver, System
+
+LENIENT = Mode("newton", strict=False)
+
+
+def piecewise(program: Program, params: Values, x: Array) -> Restricted:
+    """The model at `x` of `program(*params, x)`, a function between flat vectors."""
+    _, tape = record(lambda x: run_with_switches(program, LENIENT, params, [x]), [x])
+    return Restricted(Taped(tape))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def implicit_root(program: Program, solver: LinearSolver, params: Values, x: Array) -> Array:
+    """`x`, a root of `program(*params, x)`, as a function of `params`.
+
+    At a kink the derivative is that of one adjacent piece. If that piece is singular, it is NaN.
+    """
+    return x
+
+
+@functools.partial(implicit_root.defjvp, symbolic_zeros=True)
+def _(program: Program, solver: LinearSolver, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    params, x = primals[0], implicit_root(program, solver, *primals)
+    pairs = enumerate(tangents[0])
+    moving = {i: t for i, t in pairs if type(t) is not SymbolicZero and is_float(params[i])}
+
+    def residual(x: Array, *values: Array) -> Values:
+        changed = dict(zip(moving, values, strict=True))
+        return run_with_switches(
+            program, LENIENT, [changed.get(*p) for p in enumerate(params)], [x]
+        )
+
+    model = Restricted(Taped(record(residual, [x, *(params[i] for i in moving)])[1], x.dtype))
+    piece = model.linear(model.signs(generic(model.shape[1:], x.dtype)))
+    product = lambda dx: piece(jnp.pad(dx, (0, model.shape[1] - x.size)), None)[0]
+    b = piece(join([jnp.zeros_like(x), *moving.values()], x.dtype), None)[0]
+
+    def solve(product: Any, b: Array) -> Array:
+        dx, is_solved = System(product, b, solver, model.is_transposable).solve_or_fit(b)
+        return jnp.where(is_solved, dx, jnp.nan)
+
+    return x, -lax.custom_linear_solve(product, b, solve, solve if model.is_transposable else None)

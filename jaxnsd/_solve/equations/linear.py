@@ -1,0 +1,129 @@
+"""Square linear systems given by their products, solved directly or iteratively."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import lineax as lx
+from jax import Array
+from jax.scipy.linalg import lu_factor, lu_solve
+
+from ..._abs_normal.operators import to_matrix
+from ..._abs_normal.piecewise import generic
+from ..._abs_normal.stored import dot
+from . import krylov
+from .krylov import Product
+from .loops import largest, norm, only_if
+
+LinearSolver = Literal["direct", "iterative"] | lx.AbstractLinearSolver
+
+MAX_DIRECT = 1024
+"""The largest system that is factored by default."""
+
+
+def choose(solver: Any, is_small: bool, name: str = "linear_solver") -> LinearSolver:
+    if solver is None:
+        return "direct" if is_small else "iterative"
+    if not (isinstance(solver, lx.AbstractLinearSolver) or solver in ("direct", "iterative")):
+        raise ValueError(
+            f'`{name}` must be "direct", "iterative" or a Lineax solver, got {solver!r}.'
+        )
+    return solver
+
+
+def precision(dtype: Any) -> float:
+    """The relative accuracy to ask of a solver: three quarters of the digits."""
+    return float(jnp.finfo(dtype).eps) ** 0.75
+
+
+class System:
+    """The matrix of `product`, factored once if the solver is direct. `like` is a vector of it."""
+
+    def __init__(
+        self,
+        product: Product,
+        like: Array,
+        solver: LinearSolver,
+        is_transposable: bool = True,
+        matrix: Callable[[], Array] | None = None,
+    ) -> None:
+        self._solver, self._is_transposable = solver, is_transposable
+        self._dtype = like.dtype if like.dtype.itemsize >= 4 else jnp.dtype("float32")
+        self._eps = float(jnp.finfo(like.dtype).eps)
+        self._product = lambda x: product(x.astype(like.dtype)).astype(self._dtype)
+        if solver == "direct":
+            dense = matrix() if matrix else to_matrix(product, like.size, like.dtype)
+            self._matrix = dense.astype(self._dtype)
+            self._factors = lu_factor(self._matrix)
+            self._product = lambda x: dot(self._matrix, x)
+        elif solver != "iterative":
+            structure = jax.ShapeDtypeStruct(like.shape, self._dtype)
+            self._operator = lx.FunctionLinearOperator(self._product, structure)
+            self._state = solver.init(self._operator, {})
+
+    def solve(self, b: Array, rtol: Any = 0.0) -> tuple[Array, Array]:
+        """x, and whether it is a solution: to `rtol`, or as nearly as rounding allows."""
+        rtol = jnp.maximum(rtol, precision(self._dtype)).astype(self._dtype)
+        unit, restore = self._normalised(b)
+        x = self._solve(unit, rtol)
+        return restore(x), self._is_solved(x, unit, rtol)
+
+    def solve_or_fit(self, b: Array, rtol: Any = 0.0) -> tuple[Array, Array]:
+        """Like `solve`, but where that fails, x is the least-squares fit of least length."""
+        x, is_solved = self.solve(b, rtol)
+        rtol = jnp.maximum(rtol, precision(self._dtype)).astype(self._dtype)
+        unit, restore = self._normalised(b)
+
+        def fit(_: Any) -> tuple[Array, Array]:
+            x = self._fit(unit, 0.0)
+            return restore(x), self._is_solved(x, unit, rtol)
+
+        return only_if(~is_solved & jnp.isfinite(unit).all(), fit, (x, is_solved))
+
+    def damped(self, b: Array, damping: Array) -> Array:
+        """The x that minimises |A x - b|^2 + damping |x|^2."""
+        unit, restore = self._normalised(b)
+        return restore(self._fit(unit, damping.astype(self._dtype)))
+
+    def _normalised(self, b: Array) -> tuple[Array, Callable[[Array], Array]]:
+        scale = jnp.where(largest(b) > 0, largest(b), 1).astype(self._dtype)
+        return b.astype(self._dtype) / scale, lambda x: (x * scale).astype(b.dtype)
+
+    def _solve(self, b: Array, rtol: Array) -> Array:
+        if self._solver == "direct":
+            return lu_solve(self._factors, b)
+        if self._solver == "iterative":
+            return krylov.bicgstab(self._product, b, rtol)
+        options = {"state": self._state, "throw": False}
+        return lx.linear_solve(self._operator, b, self._solver, **options).value
+
+    def _fit(self, b: Array, damping: Any) -> Array:
+        if self._solver == "direct":
+            # LAPACK may not return from a matrix that is not finite.
+            is_finite = jnp.isfinite(self._matrix).all()
+            u, values, vt = jnp.linalg.svd(jnp.where(is_finite, self._matrix, 0))
+            gains = 1 / (values + damping / values)
+            gains = jnp.where(values > 4 * self._eps * values[0], gains, 0)
+            return dot(gains * dot(b, u), vt)
+        if not self._is_transposable:
+            return self._solve(b, jnp.array(precision(self._dtype), self._dtype))
+        return krylov.least_squares(self._product, b, damping, precision(self._dtype))
+
+    def _is_solved(self, x: Array, b: Array, rtol: Array) -> Array:
+        error, size = norm(self._product(x) - b), norm(b)
+        if self._solver == "direct":
+            return (error <= size / 2) & self._is_regular()
+        noise = self._eps * norm(self._product(x * generic(x.shape, x.dtype)))
+        wanted = 2 * rtol if self._solver == "iterative" else jnp.maximum(rtol, 1e-3)
+        return (error <= wanted * size + 16 * noise) & (error + noise <= size / 2)
+
+    def _is_regular(self) -> Array:
+        """Whether rounding a solution leaves its equations standing, whatever the rows' scales.
+
+        A singular matrix seldom has an exactly zero pivot. It has a huge, meaningless solution.
+        """
+        sizes = jnp.abs(self._matrix)
+        rows = sizes.sum(axis=1)
+        x = lu_solve(self._factors, rows * generic(rows.shape, rows.dtype))
+        return self._eps * largest(dot(sizes, jnp.abs(x)) / rows) < 0.05

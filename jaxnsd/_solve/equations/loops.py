@@ -1,0 +1,62 @@
+"""Norms and small loops that the solvers share."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+_HALVINGS = 50
+
+
+def largest(v: Array) -> Array:
+    """The largest magnitude. It is infinite if there is a NaN, so that it can be compared."""
+    return jnp.max(jnp.where(jnp.isnan(v), jnp.inf, jnp.abs(v)), initial=0)
+
+
+def norm(v: Array) -> Array:
+    """The Euclidean length, with no overflow or underflow on the way. Infinite for a NaN."""
+    top = largest(v)
+    is_scaled = (top > 0) & (top < jnp.inf)
+    return jnp.where(is_scaled, top * jnp.sqrt(jnp.sum(jnp.square(v / top))), top)
+
+
+def only_if(condition: Any, update: Callable[[T], T], value: T) -> T:
+    """Like `lax.cond`, but under `vmap` the update still runs only if some lane needs it."""
+    step = lambda state: (jnp.array(False), update(state[1]))
+    return lax.while_loop(lambda state: state[0], step, (jnp.asarray(condition), value))[1]
+
+
+def backtrack(size_at: Callable[[Array], Array], size: Array, wanted: Any) -> tuple[Array, Array]:
+    """The first of t = 1, 1/2, 1/4... with `size_at(t)` enough below `size`, and that size.
+
+    If there is none, or none is `wanted`, it is 0 and `size`.
+    """
+    smallest = max(2.0**-_HALVINGS, float(jnp.finfo(size.dtype).tiny))
+    is_enough = lambda t, new: new < (1 - 1e-4 * t) * size
+    searching = lambda state: wanted & ~is_enough(*state) & (state[0] > smallest)
+    halve = lambda state: (state[0] / 2, size_at(state[0] / 2))
+    t, new = lax.while_loop(searching, halve, (jnp.full_like(size, 2), size))
+    return jnp.where(is_enough(t, new), t, 0), jnp.where(is_enough(t, new), new, size)
+
+
+def either(condition: Array, this: T, that: T) -> T:
+    return jax.tree.map(lambda u, v: jnp.where(condition, u, v), this, that)
+
+
+class Checkpoint(NamedTuple):
+    """Brent's detection of cycles: compare with the state saved at the last power of two."""
+
+    signs: Array
+    size: Array
+
+    def is_repeated(self, signs: Array, size: Array) -> Array:
+        """Returning to the same signs with a smaller residual is refinement, not a cycle."""
+        return jnp.all(signs == self.signs) & (size >= self.size / 2)
+
+    def after(self, step: Array, signs: Array, size: Array) -> "Checkpoint":
+        due = step & (step - 1) == 0
+        return Checkpoint(jnp.where(due, signs, self.signs), jnp.where(due, size, self.size))
