@@ -14,8 +14,12 @@ from ._clarke.api import (
 )
 from ._clarke.report import ClarkeReport, clarke_report
 from ._clarke.wrap import clarke
+from ._interval.derivatives.transforms import interval_grad, interval_hessian, interval_jacobian
+from ._interval.hooks import monotone, register_interval_rule
 from ._interval.selfcheck import selfcheck
+from ._interval.transform import interval
 from ._interval.type import Interval
+from ._kinks.primitives import intersect
 from ._program import UnsupportedPrimitiveError
 from ._solve.equations.abs_normal import solve_abs_normal
 from ._solve.equations.complementarity import solve_complementarity
@@ -40,8 +44,15 @@ __all__ = [
     "directional_derivative",
     "filter_clarke_grad",
     "filter_clarke_value_and_grad",
+    "intersect",
+    "interval",
+    "interval_grad",
+    "interval_hessian",
+    "interval_jacobian",
     "kink",
+    "monotone",
     "newton",
+    "register_interval_rule",
     "selfcheck",
     "solve_abs_normal",
     "solve_complementarity",

@@ -2,6 +2,20 @@
 
 from .known import KNOWN, SMOOTH, Known
 from .normalise import normalise
-from .where import Where
+from .primitives import impulse, intersect, nearby, positive, step, total
+from .where import Where, is_elementwise
 
-__all__ = ["KNOWN", "SMOOTH", "Known", "Where", "normalise"]
+__all__ = [
+    "KNOWN",
+    "SMOOTH",
+    "Known",
+    "Where",
+    "impulse",
+    "intersect",
+    "is_elementwise",
+    "nearby",
+    "normalise",
+    "positive",
+    "step",
+    "total",
+]

@@ -6,6 +6,7 @@ says which formula to compare the body with.
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -22,18 +23,23 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
         name: getattr(jnp, name) for name in ("hypot", "logaddexp", "logaddexp2", "signbit", "sinc")
     },
 }
+# name: (function, the least rank of each argument)
+_ON_ARRAYS = {"interp": (jnp.interp, (0, 1, 1)), "solve": (jnp.linalg.solve, (2, 1))}
 _ALONG_AXES = frozenset({"softmax", "log_softmax", "logsumexp"})
 
-KNOWN = frozenset(_ELEMENTWISE) | _ALONG_AXES | {"interp"}
+KNOWN = frozenset(_ELEMENTWISE) | _ALONG_AXES | frozenset(_ON_ARRAYS)
 """The functions that `normalise` can keep whole."""
 
 SMOOTH = KNOWN - {"celu", "elu", "hard_silu", "hypot", "interp", "leaky_relu", "signbit"}
 """Those with a Lipschitz derivative inside their domain, whatever kinks their formulas have."""
 
+Map = tuple[tuple[int | None, ...], int]
+"""The `in_axes` and `out_axes` of a `vmap`."""
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Known(Op):
-    """A call of the function of `jax.nn` or `jax.numpy` that is named `function`.
+    """A call of the function of `jax.nn`, `jax.numpy` or its `linalg` that is named `function`.
 
     The inputs are its leading positional arguments, so `elu` has one or two. The softmax family
     also has `axes`, which `logsumexp` drops. `bind` applies the function with JAX's own
@@ -42,22 +48,38 @@ class Known(Op):
 
     function: str
     axes: tuple[int, ...] = ()
+    maps: tuple[Map, ...] = ()
+
+    @property
+    def is_elementwise(self) -> bool:
+        return self.function in _ELEMENTWISE
+
+    def mapped(self, rule: Callable[..., Any]) -> Callable[..., Any]:
+        """`rule`, under the `vmap`s that this call of `interp` or `solve` was traced under."""
+        return _mapped(rule, self.maps)
 
 
-def recognise(call: Op) -> str | None:
-    """The name of the function of JAX's that `call` computes, if it is a known one."""
+def recognise(call: Op) -> Known | None:
+    """`call` as a `Known`, if it computes one of these functions."""
     name = call.params["function"].lstrip("_")
     if len(call.outputs) != 1 or not any(map(is_float, call.inputs)):
         return None
+    if name in _ON_ARRAYS:
+        maps = _maps(name, call.bodies[0]) if is_float(call.outputs[0]) else None
+    else:
+        maps = () if _is_elementwise(name, call) else None
+    fields = {field.name: getattr(call, field.name) for field in dataclasses.fields(Op)}
+    return None if maps is None else Known(**fields, function=name, maps=maps)
+
+
+def _is_elementwise(name: str, call: Op) -> bool:
     body = call.bodies[0]
-    if name == "interp":
-        return name if _is_interp(body) else None
     if name not in _ELEMENTWISE or len(call.inputs) > 2:
-        return None
+        return False
     if any(atom.shape not in ((), call.outputs[0].shape) for atom in call.inputs):
-        return None
+        return False
     types = tuple((var.dtype, var.aval.weak_type) for var in body.inputs)
-    return name if _formula(body) == _reference(name, types, jax.enable_x64.value) else None
+    return _formula(body) == _reference(name, types, jax.enable_x64.value)
 
 
 @functools.cache
@@ -87,16 +109,25 @@ def _formula(program: Program) -> Hashable:
     return tuple(steps), tuple(map(read, program.outputs))
 
 
-def _is_interp(body: Program) -> bool:
-    """Whether this is `jnp.interp(x, xp, fp)`, perhaps mapped over leading axes of `x`."""
-    if [len(var.shape) for var in body.inputs[1:]] != [1, 1]:
-        return False
-    if body.inputs[1].shape != body.inputs[2].shape or not is_float(body.outputs[0]):
-        return False
-    key, candidate = Keyed(body.inline().prune()), jnp.interp
-    for _ in range(len(body.inputs[0].shape) + 1):
-        program = trace(candidate, *(var.aval for var in body.inputs)).program
+def _maps(name: str, body: Program) -> tuple[Map, ...] | None:
+    """The `vmap`s that turn JAX's function into `body`, if a few simple ones do."""
+    function, ranks = _ON_ARRAYS[name]
+    if len(body.inputs) != len(ranks):
+        return None
+    key = Keyed(body.inline().prune())
+    choices = [
+        (0, None) if len(x.shape) > r else (None,) for x, r in zip(body.inputs, ranks, strict=True)
+    ]
+    singles = [(axes, out) for axes in itertools.product(*choices) if 0 in axes for out in (0, 1)]
+    for maps in ((), *((single,) * depth for depth in (1, 2) for single in singles)):
+        try:
+            program = trace(_mapped(function, maps), *(x.aval for x in body.inputs)).program
+        except (TypeError, ValueError):  # The shapes do not fit these maps.
+            continue
         if Keyed(program.inline().prune()) == key:
-            return True
-        candidate = jax.vmap(candidate, (0, None, None))
-    return False
+            return maps
+    return None
+
+
+def _mapped(function: Callable[..., Any], maps: tuple[Map, ...]) -> Callable[..., Any]:
+    return functools.reduce(lambda f, axes: jax.vmap(f, *axes), maps, function)

@@ -78,7 +78,7 @@ class _Expansion:
         if op is None or not is_float(atom) or depth <= 0 or len(self._values) > _MAX_STEPS:
             return _unknown(atom)
         expand = lambda operand: self(operand, depth - 1)
-        if is_stretch(op) or op.name == "total":
+        if is_stretch(op) or op.name in ("total", "positive", "intersect"):
             return expand(op.inputs[0])
         if choice := as_choice(op, self._producer):
             gap = _constant(_sub(expand(choice.left), expand(choice.right)))
@@ -86,7 +86,7 @@ class _Expansion:
                 return _unknown(atom)
             holds = {"gt": gap > 0, "ge": gap >= 0, "eq": gap == 0}[choice.test]
             return expand(choice.on_true if holds else choice.on_false)
-        if isinstance(op, Known) and not op.axes and op.function != "interp":
+        if isinstance(op, Known) and op.is_elementwise:
             return _apply(op.function, None, list(map(expand, op.inputs)))
         if op.name in ELEMENTWISE and all(map(is_float, op.inputs)):
             detail = op.params["y"] if op.name == "integer_pow" else repr(op.params)

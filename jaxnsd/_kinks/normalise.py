@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxnsd._kinks import selects, softmax
-from jaxnsd._kinks.known import KNOWN, Known, recognise
+from jaxnsd._kinks.known import KNOWN, recognise
 from jaxnsd._kinks.rewriter import Atoms, Rewriter, Rule, literal
 from jaxnsd._kinks.where import with_wheres
 from jaxnsd._program import Constant, Op, Program, is_float
@@ -43,13 +43,12 @@ def normalise(
 def _call(known: Collection[str], keep: Callable[[Op], bool], rewriter: Rewriter, op: Op) -> Atoms:
     if keep(op):
         return rewriter.append(op)
-    name = recognise(op)
-    if name is None or name not in known:
+    call = recognise(op) if op.params["function"].lstrip("_") in known else None
+    if call is None:
         return rewriter.splice(op.bodies[0], op.inputs)
     # A function may call another of its name, as `jnp.logaddexp` does.
-    body = normalise(op.bodies[0], set(known) - {name}, keep)
-    fields = {field.name: getattr(op, field.name) for field in dataclasses.fields(Op)}
-    return rewriter.append(Known(**{**fields, "bodies": (body,)}, function=name), name)
+    body = normalise(op.bodies[0], set(known) - {call.function}, keep)
+    return rewriter.append(dataclasses.replace(call, bodies=(body,)), (call.function, call.maps))
 
 
 def _cast(rewriter: Rewriter, op: Op) -> Atoms | None:

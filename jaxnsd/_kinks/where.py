@@ -16,6 +16,7 @@ from jax import lax
 from jaxnsd._kinks.choice import Choice, Test, as_choice
 from jaxnsd._kinks.known import Known
 from jaxnsd._kinks.meeting import branches_meet
+from jaxnsd._kinks.primitives import OURS
 from jaxnsd._kinks.rewriter import Rewriter, is_stretch, traced, without_dead_code
 from jaxnsd._program import ELEMENTWISE, Atom, Constant, Op, Program, Var
 
@@ -46,11 +47,8 @@ class Where(Op):
 def is_elementwise(op: Op) -> bool:
     """Whether each output element depends only on the input elements of the same index."""
     if isinstance(op, Known):
-        return not op.axes and op.function != "interp"
-    return op.name in ELEMENTWISE or op.name in _OURS or isinstance(op, Where) or is_stretch(op)
-
-
-_OURS = frozenset({"step", "dirac", "total"})
+        return op.is_elementwise
+    return op.name in ELEMENTWISE or op.name in OURS or isinstance(op, Where) or is_stretch(op)
 
 
 def with_wheres(program: Program) -> Program:

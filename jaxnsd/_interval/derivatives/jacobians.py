@@ -1,0 +1,86 @@
+"""Jacobians as ordinary JAX functions, to be evaluated on intervals."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnsd._interval.derivatives.duals import Dual, tangent_of, value_of
+from jaxnsd._interval.derivatives.interpreter import TangentInterpreter
+from jaxnsd._interval.interpreter import prepare
+from jaxnsd._kinks import nearby
+from jaxnsd._program import Program, trace
+
+Arrays = list[Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class WeakDerivative:
+    """The derivative of a function from float arrays to a list of them, at `primals`.
+
+    Its methods are ordinary JAX code. Under `interval`, with a box for `primals`, they enclose the
+    Clarke derivative, with a Dirac term for each jump; and they can be differentiated in the same
+    way again. Each also returns the function's outputs, on a neighbourhood of the box.
+    """
+
+    program: Program
+    consts: Sequence[Any]
+    primals: Sequence[Array]
+    transform: str
+
+    @staticmethod
+    def of(f: Callable[..., Arrays], primals: Sequence[Array], transform: str) -> "WeakDerivative":
+        """`transform` is the public name to put in error messages."""
+        program, consts, _ = trace(f, *primals)
+        return WeakDerivative(prepare(program), consts, primals, transform)
+
+    def jvp(self, tangents: Sequence[Array]) -> tuple[Arrays, Arrays]:
+        duals = [Dual(nearby(x), t) for x, t in zip(self.primals, tangents, strict=True)]
+        results = TangentInterpreter(self.transform).run(self.program, [*self.consts, *duals])
+        return list(map(value_of, results)), list(map(tangent_of, results))
+
+    @property
+    def has_transpose(self) -> bool:
+        return not any(op.name in ("while", "intersect") for op in self.program.all_ops())
+
+    def vjp(self) -> tuple[Arrays, Callable[[Arrays], Arrays]]:
+        """Only if `has_transpose`."""
+        zeros = [jnp.zeros_like(x) for x in self.primals]
+        _, pull, outputs = jax.vjp(lambda ts: self.jvp(ts)[::-1], zeros, has_aux=True)
+        return outputs, lambda cotangents: pull(cotangents)[0]
+
+    def jacobian(self) -> tuple[Arrays, list[Arrays]]:
+        """The block for each output and each input, by whichever mode takes fewer sweeps."""
+        inputs, outputs = self.primals, self.program.outputs
+        if self.has_transpose and 0 < _size(outputs) < _size(inputs):
+            values, pull = self.vjp()
+            _, columns = _sweep(lambda seeds: (None, pull(seeds)), outputs)
+            return values, [list(row) for row in zip(*columns, strict=True)]
+        values, rows = _sweep(self.jvp, inputs)
+        last = lambda block, x: jnp.moveaxis(block, range(x.ndim), range(-x.ndim, 0))
+        return values, [list(map(last, row, inputs)) for row in rows]
+
+
+def _size(arrays: Sequence[Any]) -> int:
+    return sum(math.prod(x.shape) for x in arrays)
+
+
+def _sweep(function: Callable[[Arrays], Any], likes: Sequence[Any]) -> tuple[Any, list[Arrays]]:
+    """Apply `function` to every unit vector. Each result is split by the array of the 1."""
+    ends = list(itertools.accumulate((math.prod(x.shape) for x in likes), initial=0))
+    spans = list(zip(likes, ends, ends[1:], strict=False))
+
+    def at(unit: Array) -> Any:
+        return function([unit[a:b].reshape(x.shape).astype(x.dtype) for x, a, b in spans])
+
+    if ends[-1] == 1:
+        values, results = at(jnp.ones(1, bool))
+        results = [y[None] for y in results]
+    else:
+        values, results = jax.vmap(at, out_axes=(None, 0))(jnp.eye(ends[-1], dtype=bool))
+    return values, [[y[a:b].reshape(x.shape + y.shape[1:]) for x, a, b in spans] for y in results]

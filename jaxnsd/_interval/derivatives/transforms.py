@@ -1,0 +1,165 @@
+"""`interval_grad`, `interval_jacobian` and `interval_hessian`."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from jaxnsd._interval.arithmetic.basic import select
+from jaxnsd._interval.derivatives.jacobians import Arrays, WeakDerivative
+from jaxnsd._interval.rules.values import broadcast, flagged
+from jaxnsd._interval.transform import Boxed, evaluate, is_interval, user_rules
+from jaxnsd._interval.type import Interval, empty
+from jaxnsd._program import Program, compiled, is_dynamic, is_float, trace
+
+Argnums = int | Sequence[int]
+
+
+def interval_grad(f: Callable[..., Any], argnums: Argnums = 0) -> Callable[..., Any]:
+    """Like `jax.grad`, but it encloses Clarke's subdifferential at every point of a closed box.
+
+    `f` is differentiated as computed: `stop_gradient` and custom derivative rules play no part. A
+    jump adds a Dirac term, `[0, inf]` times its signed size. The result's `is_continuous` says that
+    `f` and its derivative were both proved continuous.
+
+    Args:
+        f: A function with one float scalar for its result.
+        argnums: The positional argument, or arguments, to differentiate by. Each float leaf is an
+            Interval or a point; any other leaf gets None.
+
+    >>> import jax.numpy as jnp
+    >>> interval_grad(lambda x: jnp.maximum(0, x - 1))(Interval(0, 1))
+    Interval([0, 1], is_continuous=False)
+    """
+    return _derivative("interval_grad", f, argnums, order=1, is_scalar=True)
+
+
+def interval_jacobian(f: Callable[..., Any], argnums: Argnums = 0) -> Callable[..., Any]:
+    """Like `jax.jacobian`, with the promise of `interval_grad`. `f` returns a pytree of floats.
+
+    >>> import jax.numpy as jnp
+    >>> interval_jacobian(jnp.abs)(Interval([-1, 1], [1, 2]))
+    Interval([[[-1, 1], [0, 0]], [[0, 0], [1, 1]]], ...)
+    """
+    return _derivative("interval_jacobian", f, argnums, order=1)
+
+
+def interval_hessian(f: Callable[..., Any], argnums: Argnums = 0) -> Callable[..., Any]:
+    """Like `jax.hessian`, but it encloses the weak second derivative: see `interval_grad`.
+
+    A kink in the box adds a Dirac term, `[0, inf]` times the signed change of slope.
+
+    >>> import jax.numpy as jnp
+    >>> interval_hessian(lambda x: jnp.maximum(0, x - 1))(Interval(0, 1))
+    Interval([0, inf], is_continuous=False)
+    """
+    return _derivative("interval_hessian", f, argnums, order=2)
+
+
+def _derivative(
+    name: str, f: Callable[..., Any], argnums: Argnums, *, order: int, is_scalar: bool = False
+) -> Callable[..., Any]:
+    if not callable(f):
+        raise TypeError(f"`{name}` takes a function, not {f!r}.")
+
+    @functools.wraps(f, updated=())
+    def bounded(*args: Any, **kwargs: Any) -> Any:
+        chosen = _chosen(name, argnums, len(args))
+        wrt = tuple(args[i] for i in chosen)
+        inputs, others = eqx.partition(wrt, _is_real, is_leaf=is_interval)
+        _check_inputs(name, chosen, inputs)
+
+        def g(inputs: Any, others: Any, rest: list[Any], kwargs: dict[str, Any]) -> Any:
+            given = dict(zip(chosen, eqx.combine(inputs, others), strict=True))
+            return f(*(given.get(i, x) for i, x in enumerate(rest)), **kwargs)
+
+        rest = [None if i in chosen else x for i, x in enumerate(args)]
+        boxed = Boxed.trace(g, (inputs, others, rest, kwargs), {})
+        results = jax.tree.structure(_checked_results(name, boxed, is_scalar))
+        layout = jax.tree.structure(
+            inputs[0] if isinstance(argnums, int) else inputs, is_leaf=is_interval
+        )
+        moving = range(boxed.num_consts, boxed.num_consts + layout.num_leaves)
+        static = user_rules(), name, order, moving
+        blocks = iter(compiled(_enclose, boxed.program, *static)(*boxed.operands))
+
+        def nest(first: Any, *more: Any) -> Any:
+            return first.unflatten(
+                [nest(*more) if more else next(blocks) for _ in range(first.num_leaves)]
+            )
+
+        return nest(results, *[layout] * order)
+
+    return bounded
+
+
+def _chosen(name: str, argnums: Argnums, count: int) -> list[int]:
+    numbers = [argnums] if isinstance(argnums, int) else list(argnums)
+    if not all(isinstance(i, int) and -count <= i < count for i in numbers):
+        raise TypeError(f"`{name}` has argnums={argnums}, but got {count} positional arguments.")
+    chosen = [i % count for i in numbers]
+    if len(set(chosen)) != len(chosen):
+        raise ValueError(f"`{name}` has argnums={argnums}, which names an argument twice.")
+    return chosen
+
+
+def _is_real(leaf: Any) -> bool:
+    return isinstance(leaf, float) or (
+        (is_interval(leaf) or is_dynamic(leaf)) and hasattr(leaf, "dtype") and is_float(leaf)
+    )
+
+
+def _check_inputs(name: str, chosen: Sequence[int], inputs: Sequence[Any]) -> None:
+    for i, tree in zip(chosen, inputs, strict=True):
+        if not jax.tree.leaves(tree):
+            raise TypeError(
+                f"`{name}` differentiates by real floats or Intervals of them, and argument {i} "
+                "has none. For a Python integer, write `2.0` rather than `2`."
+            )
+
+
+def _checked_results(name: str, boxed: Boxed, is_scalar: bool) -> Any:
+    """The result of the function, with atoms for its arrays."""
+    outputs = boxed.program.outputs
+    results = boxed.unflatten(outputs)
+    if len(jax.tree.leaves(results)) != len(outputs) or not all(map(is_float, outputs)):
+        found = jax.tree.map(lambda x: getattr(x, "aval", x), results)
+        raise TypeError(f"`{name}` needs a function whose results are real floats, not {found}.")
+    if is_scalar and (len(outputs) != 1 or results is not outputs[0] or results.shape):
+        found = jax.tree.map(lambda x: x.aval, results)
+        raise TypeError(f"`{name}` needs a scalar result, not {found}. Use `interval_jacobian`.")
+    return results
+
+
+def _enclose(
+    program: Program, rules: Any, name: str, order: int, moving: range, *args: Any
+) -> list[Interval]:
+    """The blocks of the derivative, in order of output and then of each input."""
+
+    def derivative(*points: Any) -> tuple[Arrays, Arrays]:
+        def f(*xs: Any) -> Arrays:
+            return program(*points[: moving.start], *xs, *points[moving.stop :])
+
+        def first(*xs: Any) -> tuple[Arrays, Arrays]:
+            values, blocks = WeakDerivative.of(f, xs, name).jacobian()
+            return values, [block for row in blocks for block in row]
+
+        primals = points[moving.start : moving.stop]
+        if order == 1:
+            return first(*primals)
+        second = WeakDerivative.of(lambda *xs: first(*xs)[1], primals, name)
+        return f(*primals), [block for row in second.jacobian()[1] for block in row]
+
+    traced = trace(derivative, *(var.aval for var in program.inputs))
+    values, blocks = traced.unflatten(evaluate(traced.program, rules, *traced.consts, *args))
+    share = len(moving) ** order
+    return [_where_defined(block, values[i // share]) for i, block in enumerate(blocks)]
+
+
+def _where_defined(block: Interval, value: Interval) -> Interval:
+    """A derivative is empty where the function is, and continuous only where the function is."""
+    value = broadcast(value.reshape(value.shape + (1,) * (block.ndim - value.ndim)), block.shape)
+    block = flagged(block, block.is_continuous & value.is_continuous)
+    return select(value.is_empty, empty(block.shape, block.dtype), block)

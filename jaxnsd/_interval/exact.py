@@ -1,0 +1,54 @@
+"""Operations on plain arrays whose results are exact, and so may stay plain.
+
+That keeps masks, indices and random keys ordinary, and weights cheap to multiply by.
+"""
+
+import os
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxnsd._interval.arithmetic import rounding
+from jaxnsd._program import COMPARISONS, MOVEMENT, Op, is_float, is_inexact, is_jax_file
+
+_EXACT = MOVEMENT | {"neg", "abs", "sort", "top_k", "bitcast_convert_type", "empty", "empty2"}
+_EXACT |= {"total", "pure_callback", "io_callback", "rng_uniform"}
+
+
+def is_sampler(call: Op) -> bool:
+    """Whether a call draws random numbers, which count as stored data."""
+    file = call.params["file"]
+    return is_jax_file(file) and f"{os.sep}_src{os.sep}random" in file
+
+
+def is_exact(op: Op) -> bool:
+    """Whether `op`, on plain operands, gives the exact real result."""
+    if op.bodies:
+        is_bit_test = getattr(op, "function", None) == "signbit"
+        return op.name == "call" and (is_sampler(op) or is_bit_test)
+    if not any(map(is_inexact, op.outputs)):
+        return not (op.name in COMPARISONS and is_float(op.inputs[0]))
+    if op.name == "iota":
+        return op.outputs[0].shape[op.params["dimension"]] <= 2 ** _digits(op.outputs[0].dtype)
+    if op.name == "convert_element_type" and not is_inexact(op.inputs[0]):
+        source = op.inputs[0].dtype
+        return (1 if source == np.bool_ else jnp.iinfo(source).bits) <= _digits(op.outputs[0].dtype)
+    is_complex = any(is_inexact(atom) and not is_float(atom) for atom in op.inputs)
+    return op.name in _EXACT and not (op.name == "abs" and is_complex)
+
+
+def _digits(dtype: Any) -> int:
+    return jnp.finfo(dtype).nmant + 1
+
+
+def compare(op: Op, x: Array, y: Array) -> Array:
+    """A comparison of plain floats that tells subnormals from zero, as the processor may not."""
+
+    def order(t: Array) -> Array:
+        size = rounding.bits(abs(t))
+        return lax.select(rounding.bits(t) < 0, -size, size)
+
+    are_tiny = (abs(x) < rounding.tiny(x)) & (abs(y) < rounding.tiny(y))
+    return lax.select(are_tiny, op.bind(order(x), order(y))[0], op.bind(x, y)[0])

@@ -1,0 +1,120 @@
+"""Evaluating a program on Intervals."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxnsd._interval import control, exact, hooks
+from jaxnsd._interval.arithmetic.casts import cast
+from jaxnsd._interval.rules import choices
+from jaxnsd._interval.rules.expansions import EXPANSIONS
+from jaxnsd._interval.rules.table import FUNCTIONS, rule_for
+from jaxnsd._interval.rules.values import lift
+from jaxnsd._interval.type import Interval, point
+from jaxnsd._kinks import Known, Where, normalise
+from jaxnsd._program import COMPARISONS, Atom, Interpreter, Op, Program, Values, trace, unsupported
+
+
+def prepare(program: Program) -> Program:
+    """The form of a program that `IntervalInterpreter` runs best."""
+    is_kept = lambda call: exact.is_sampler(call) or hooks.declaration(call) is not None
+    return normalise(program, FUNCTIONS.keys(), is_kept)
+
+
+def stored(atoms: Sequence[Atom], values: Values) -> Values:
+    """The values, with each Python or NumPy constant as the array that the program stores."""
+    is_raw = lambda x: isinstance(x, bool | int | float | np.ndarray | np.generic)
+    pairs = zip(atoms, values, strict=True)
+    return [jnp.asarray(x, atom.dtype) if is_raw(x) else x for atom, x in pairs]
+
+
+class _Undecided(Exception):
+    """The test of a `while` loop turned out to be an Interval."""
+
+
+class ArrayInterpreter(Interpreter):
+    """An interpreter whose rules meet no Python numbers."""
+
+    def run(self, program: Program, args: Sequence[Any]) -> Values:
+        return stored(program.outputs, super().run(program, args))
+
+    def step(self, op: Op, args: Values) -> Values:
+        return super().step(op, stored(op.inputs, args))
+
+    def expand(self, function: Callable[..., Any], op: Op, args: Values) -> Values:
+        """Interpret `function(op, *args)`, which is ordinary JAX code, in place of `op`."""
+        program, consts, _ = trace(functools.partial(function, op), *(x.aval for x in op.inputs))
+        return self.run(prepare(program), [*consts, *args])
+
+
+class IntervalInterpreter(ArrayInterpreter):
+    """Each value is an Interval, or a plain array that is exact. Run it on a `prepare`d program."""
+
+    transform = "interval"
+
+    def __init__(self, measures_jumps: bool = True) -> None:
+        self._measures_jumps = measures_jumps
+
+    def owns(self, value: Any) -> bool:
+        return isinstance(value, Interval)
+
+    def lift(self, value: Any) -> Interval:
+        return lift(value)
+
+    def intercepts(self, op: Op, args: Values) -> bool:
+        return any(map(self.owns, args)) or not exact.is_exact(op)
+
+    def apply(self, op: Op, args: Values) -> Values:
+        if op.name in hooks.USER_RULES:
+            return hooks.apply_user_rule(op, args)
+        if op.name in COMPARISONS and not any(map(self.owns, args)):
+            return [exact.compare(op, *args)]
+        if op.name == "iota":
+            return [cast(point(op.bind(dtype=np.dtype("int32"))[0]), op.outputs[0].dtype)]
+        if op.name in EXPANSIONS:
+            return self.expand(EXPANSIONS[op.name], op, args)
+        if (rule := rule_for(op)) is None:
+            raise unsupported(self.transform, op)
+        results = rule(op, *args)
+        return results if isinstance(results, list) else [results]
+
+    def call(self, op: Op, args: Values) -> Values:
+        if isinstance(op, Known) and op.function in FUNCTIONS:
+            return [FUNCTIONS[op.function](op, *args)]
+        if isinstance(op, Where) and any(map(self.owns, args[:2])):
+            # Measuring the jumps inside the measure of a jump would take exponential time.
+            at_tie = IntervalInterpreter(measures_jumps=False).run if self._measures_jumps else None
+            return [choices.where(op, args, self.run, at_tie)]
+        if hooks.declaration(op):
+            return hooks.apply_monotone(op, args, lambda body, xs: self.run(prepare(body), xs))
+        return super().call(op, args)
+
+    def cond(self, op: Op, args: Values) -> Values:
+        if not self.owns(args[0]):
+            return super().cond(op, args)
+        self._check_results(op)
+        return control.cond(op, args, self.run)
+
+    def while_loop(self, op: Op, args: Values) -> Values:
+        try:
+            return super().while_loop(op, args)
+        except _Undecided:
+            self._check_results(op)
+            return control.while_loop(op, args, self.run)
+
+    def go_on(self, op: Op, predicate: Any) -> Any:
+        if self.owns(predicate):
+            raise _Undecided
+        return predicate
+
+    def _check_results(self, op: Op) -> None:
+        if any(getattr(out.dtype, "kind", "c") == "c" for out in op.outputs):
+            advice = (
+                "Only real numbers, integers and booleans have intervals: pass the rest around it."
+            )
+            raise unsupported(
+                self.transform, op, advice, case="with a test that depends on the box"
+            )

@@ -1,0 +1,1 @@
+"""Interval rules for the operations that are not elementwise."""

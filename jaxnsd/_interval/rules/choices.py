@@ -1,0 +1,59 @@
+"""`Where`: each branch is evaluated with the tested values held to its own side."""
+
+from collections.abc import Callable, Sequence
+
+from jax import Array
+
+from jaxnsd._interval.arithmetic.rounding import at_least, at_most
+from jaxnsd._interval.arithmetic.table import ELEMENTWISE
+from jaxnsd._interval.rules.movement import either
+from jaxnsd._interval.rules.values import Value, flagged, lift
+from jaxnsd._interval.type import Interval, unchecked
+from jaxnsd._kinks import Where
+from jaxnsd._program import Program
+
+Run = Callable[[Program, Sequence[Value]], list[Value]]
+
+
+def _above(x: Interval, y: Interval) -> Interval:
+    """The part of `x` that is not below all of `y`. If none is, its nearest end, to stay valid."""
+    return unchecked(at_most(at_least(x.lo, y.lo), x.hi), x.hi, x.is_continuous)
+
+
+def _below(x: Interval, y: Interval) -> Interval:
+    return unchecked(x.lo, at_least(at_most(x.hi, y.hi), x.lo), x.is_continuous)
+
+
+def _level(x: Interval, y: Interval) -> Interval:
+    return _below(_above(x, y), y)
+
+
+def _unheld(x: Interval, _: Interval) -> Interval:
+    return x
+
+
+def where(op: Where, args: Sequence[Value], run: Run, run_at_tie: Run | None) -> Interval:
+    """`run_at_tie` measures a jump that was not proved to be zero. None takes it for a jump."""
+    left, right = lift(args[0]), lift(args[1])
+
+    def branch(run: Run, program: Program, *holds: Callable[..., Interval]) -> Interval:
+        held = list(args)
+        for i, (x, y) in enumerate(((left, right), (right, left))):
+            if op.holds[i] and isinstance(args[i], Interval):
+                held[i] = holds[i](x, y)
+        return lift(run(program, held)[0])
+
+    true_side = (_level, _level) if op.test == "eq" else (_above, _below)
+    false_side = (_unheld, _unheld) if op.test == "eq" else (_below, _above)
+    test = ELEMENTWISE[op.test](left, right)
+    result = either(
+        test, branch(run, op.on_true, *true_side), branch(run, op.on_false, *false_side)
+    )
+    is_joined: Array = test.is_continuous
+    if op.meets:
+        is_joined = left.is_continuous & right.is_continuous
+    elif run_at_tie:
+        g, h = (branch(run_at_tie, p, _level, _level) for p in (op.on_true, op.on_false))
+        is_equal = (g.lo == h.hi) & (g.hi == h.lo)
+        is_joined = is_joined | is_equal & left.is_continuous & right.is_continuous
+    return flagged(result, result.is_continuous & is_joined)

@@ -1,0 +1,188 @@
+"""Matrix products and convolutions, as a few ordinary ones on midpoints and radii.
+
+The rounding error of a sum of `n` products is bounded beforehand, whatever the order of the sum
+(Rump, 1999). Two Intervals are multiplied by Nguyen and Revol's formula (2011), which overestimates
+only where both factors hold zero, and then by at most 18%.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxnsd._interval.arithmetic import rounding
+from jaxnsd._interval.arithmetic.casts import cast
+from jaxnsd._interval.arithmetic.table import ELEMENTWISE
+from jaxnsd._interval.rules.sums import growth, sum_over
+from jaxnsd._interval.rules.values import Value, each, lift, working_dtype
+from jaxnsd._interval.type import Interval, unchecked
+from jaxnsd._program import Op
+
+Product = Callable[[Array, Array], Array]
+_HIGHEST = (lax.Precision.HIGHEST,) * 2
+
+# Up to so many terms in all, they are multiplied one by one: as fast, and exact at every endpoint.
+_FEW_TERMS = 256
+
+
+def _floor(x: Array) -> float:
+    """Added to each factor that is not zero: the product of two outweighs any underflow."""
+    return 8 * math.sqrt(rounding.tiny(x))
+
+
+def _lifted(size: Array, is_zero: Array, factor: float = 1.0) -> Array:
+    return jnp.where(is_zero, 0, (size + _floor(size)) * factor)
+
+
+def _ball(x: Interval) -> tuple[Array, Array, Array]:
+    """Midpoint, radius and zeros, of `x` with an infinite end moved to the other one."""
+    has_lo, has_hi = x.lo > -np.inf, x.hi < np.inf
+    lo = jnp.where(has_lo, x.lo, jnp.where(has_hi, x.hi, 0))
+    hi = jnp.where(has_hi, x.hi, lo)
+    mid = 0.5 * lo + 0.5 * hi
+    radius = rounding.at_least(hi - mid, mid - lo) * (1 + 2 * rounding.eps(mid))
+    return mid, radius, (lo == 0) & (hi == 0)
+
+
+def _by_point(product: Product, x: Interval, w: Array, count: int) -> tuple[Array, Array]:
+    mid, radius, is_zero = _ball(x)
+    factor = growth(count + 6, mid)
+    spread = _lifted(radius + (factor - 1) * abs(mid), is_zero, factor)
+    size = abs(w)
+    return product(mid, w), product(spread, _lifted(size, rounding.bits(size) == 0))
+
+
+def _by_interval(product: Product, a: Interval, b: Interval, count: int) -> tuple[Array, Array]:
+    (ma, ra, a_is_zero), (mb, rb, b_is_zero) = _ball(a), _ball(b)
+    factor = growth(count + 10, ma)
+    pa, pb = lax.clamp(-ra, ma, ra), lax.clamp(-rb, mb, rb)
+    size = _lifted(lax.max(abs(ma), ra), a_is_zero)
+    spread = _lifted(rb + 2 * (factor - 1) * abs(mb), b_is_zero)
+    radius = product(size, spread) + product(ra, abs(mb)) + product(abs(pa), rb - abs(pb))
+    return product(ma, mb) + product(pa, pb), radius * factor
+
+
+def _exceptions(product: Product, a: Value, b: Value, like: Array) -> tuple[Array, ...]:
+    """Where a term is unbounded below, where above, and where one is empty."""
+
+    def pairs(x: Interval, y: Value) -> list[tuple[Array, Array]]:
+        y = lift(y)
+        falls, rises, is_negative, is_positive = x.lo == -np.inf, x.hi == np.inf, y.lo < 0, y.hi > 0
+        ends = [
+            (falls, is_positive),
+            (rises, is_negative),
+            (falls, is_negative),
+            (rises, is_positive),
+        ]
+        return [*ends, (x.is_empty, jnp.ones(y.shape, bool))]
+
+    def find() -> tuple[Array, ...]:
+        masks = pairs(a, b) if isinstance(a, Interval) else []
+        masks += [pair[::-1] for pair in pairs(b, a)] if isinstance(b, Interval) else []
+        meets = lambda pair: product(*(mask.astype(like.dtype) for mask in pair)) > 0.5
+        found = lax.map(meets, [jnp.stack(side) for side in zip(*masks, strict=True)])
+        found = found.reshape(len(masks) // 5, 5, *like.shape).any(0)
+        return found[0] | found[1], found[2] | found[3], found[4]
+
+    boxes = [x for x in (a, b) if isinstance(x, Interval)]
+    is_odd = jnp.stack([~((x.lo > -np.inf) & (x.hi < np.inf)).all() for x in boxes]).any()
+    # One decision for a whole `vmap`, which would otherwise take both branches.
+    return lax.cond(eqxi.unvmap_any(is_odd), find, lambda: (jnp.zeros_like(like, bool),) * 3)
+
+
+def _bilinear(product: Product, a: Value, b: Value, count: int, flag: Array) -> Interval:
+    """Enclose `product(a, b)`, each element of which adds at most `count` products."""
+    if isinstance(a, Interval) and isinstance(b, Interval):
+        mid, radius = _by_interval(product, a, b, count)
+    elif isinstance(a, Interval):
+        mid, radius = _by_point(product, a, b, count)
+    else:
+        mid, radius = _by_point(lambda x, w: product(w, x), lift(b), a, count)
+    falls, rises, is_empty = _exceptions(product, *lax.stop_gradient((a, b)), mid)
+    is_finite = abs(mid) + radius < np.inf
+    lo = jnp.where(is_finite & ~falls, mid - radius, -np.inf)
+    hi = jnp.where(is_finite & ~rises, mid + radius, np.inf)
+    return unchecked(*(jnp.where(is_empty, np.nan, end) for end in (lo, hi)), flag & is_finite)
+
+
+def _operands(a: Value, b: Value, dtype: np.dtype) -> tuple[Value, Value]:
+    """Both in `dtype`, and at least one an Interval."""
+
+    def convert(x: Value) -> Value:
+        if not isinstance(x, Interval) and working_dtype(x.dtype) == dtype:
+            return x.astype(dtype)
+        return cast(lift(x), dtype)
+
+    a, b = convert(a), convert(b)
+    if isinstance(a, Interval) or isinstance(b, Interval):
+        return a, b
+    return (lift(a), b) if a.size <= b.size else (a, lift(b))
+
+
+def _aligners(a: Any, b: Any, numbers: Any) -> list[Callable[[Array], Array]]:
+    """For each operand of a `dot_general`, a move to the axes (batch, left, right, contracted)."""
+    contracted, batch = numbers
+    free = [
+        [i for i in range(x.ndim) if i not in (*contracted[side], *batch[side])]
+        for side, x in enumerate((a, b))
+    ]
+
+    def align(side: int, x: Array) -> Array:
+        start = len(batch[side]) + (0 if side else len(free[0]))
+        x = x.transpose(*batch[side], *free[side], *contracted[side])
+        return jnp.expand_dims(x, range(start, start + len(free[1 - side])))
+
+    return [functools.partial(align, side) for side in (0, 1)]
+
+
+def dot(a: Value, b: Value, numbers: Any) -> Interval:
+    """`lax.dot_general` for operands of one working dtype, of which one at least is an Interval."""
+    product = functools.partial(lax.dot_general, dimension_numbers=numbers, precision=_HIGHEST)
+    shape = jax.eval_shape(product, lift(a).lo, lift(b).lo).shape
+    count = math.prod(a.shape[i] for i in numbers[0][0])
+    axes = tuple(range(len(shape), len(shape) + len(numbers[0][0])))
+    left, right = _aligners(a, b, numbers)
+    is_same = a is b and all(tuple(p) == tuple(q) for p, q in numbers)
+    if is_same and math.prod(shape) * count == a.size:
+        return sum_over(ELEMENTWISE["square"](each(left, lift(a))), axes)
+    if count <= 1 or math.prod(shape) * count <= _FEW_TERMS or not rounding.is_float(a.dtype):
+        return sum_over(ELEMENTWISE["mul"](each(left, lift(a)), each(right, lift(b))), axes)
+    sides = ((left, a), (right, b))
+    flags = [align(x.is_continuous).all(axes) for align, x in sides if isinstance(x, Interval)]
+    return _bilinear(product, a, b, count, flags[0] & flags[-1])
+
+
+def matmul(a: Value, b: Value) -> Interval:
+    """The product of two matrices."""
+    return dot(a, b, (((1,), (0,)), ((), ())))
+
+
+def dot_general(op: Op, a: Value, b: Value) -> Interval:
+    dtype = op.outputs[0].dtype
+    a, b = _operands(a, b, working_dtype(dtype))
+    if op.inputs[0] is op.inputs[1]:
+        a = b = lift(a)
+    return cast(dot(a, b, op.params["dimension_numbers"]), dtype)
+
+
+def convolution(op: Op, a: Value, b: Value) -> Interval:
+    [out] = op.outputs
+    work = working_dtype(out.dtype)
+    a, b = _operands(a, b, work)
+    product = lambda x, w: op.bind(x, w, precision=_HIGHEST, preferred_element_type=work)[0]
+    lhs, rhs, result = op.params["dimension_numbers"]
+    # Continuity is judged by whole examples and whole filters.
+    flag = jnp.ones(out.shape, bool)
+    for x, axis, out_axis in ((a, lhs[0], result[0]), (b, rhs[0], result[1])):
+        if isinstance(x, Interval):
+            kept = [axis] if x.shape[axis] == out.shape[out_axis] else []
+            whole = x.is_continuous.all([i for i in range(x.ndim) if i not in kept])
+            flag &= lax.broadcast_in_dim(whole, out.shape, [out_axis] if kept else [])
+    count = b.size // max(b.shape[rhs[0]], 1)
+    return cast(_bilinear(product, a, b, count, flag), out.dtype)

@@ -1,0 +1,45 @@
+"""Our own primitives, and tests that look at more than a real value."""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnsd._interval.arithmetic import basic, rounding
+from jaxnsd._interval.arithmetic.casts import nextafter
+from jaxnsd._interval.rules.values import flagged
+from jaxnsd._interval.type import Interval, entire, unchecked
+
+
+def _verdict(always: Array, never: Array, *operands: Interval) -> Interval:
+    flags = (x.is_continuous for x in operands)
+    return unchecked(always, ~never, functools.reduce(jnp.logical_and, flags, always | never))
+
+
+def _impulse(x: Interval, dtype: np.dtype) -> Interval:
+    zero = jnp.zeros_like(x.lo, dtype)
+    return unchecked(zero, jnp.where(x.is_continuous, zero, np.inf), x.is_continuous)
+
+
+def signbit(x: Interval) -> Interval:
+    """Zero may have either sign."""
+    return _verdict(x.hi < 0, x.lo > 0, x)
+
+
+def is_nan(x: Interval) -> Interval:
+    """`x != x`: true where `x` is undefined, which only a flag can rule out."""
+    return unchecked(x.is_empty, ~x.is_continuous, x.is_continuous)
+
+
+OURS: dict[str, Callable[..., Interval]] = {
+    "step": lambda x, y, dtype: _verdict(x.lo > y.hi, x.hi < y.lo, x, y),
+    "impulse": _impulse,
+    "total": lambda x: basic.select(x.is_empty, entire(x.shape, x.dtype), x),
+    "positive": lambda x: unchecked(
+        *(rounding.at_least(e, 0) for e in (x.lo, x.hi)), x.is_continuous
+    ),
+    "nearby": lambda x: flagged(nextafter(x, x), x.is_continuous),
+    "intersect": lambda *xs: functools.reduce(basic.meet, xs),
+}

@@ -1,0 +1,92 @@
+"""The interval rule of each operation, by name: `rule(op, *operands)`."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxnsd._interval.arithmetic.activations import ACTIVATIONS
+from jaxnsd._interval.arithmetic.casts import cast
+from jaxnsd._interval.arithmetic.table import ELEMENTWISE
+from jaxnsd._interval.rules import (
+    interpolation,
+    linear_systems,
+    movement,
+    order,
+    products,
+    scatter,
+    softmax,
+    special,
+    sums,
+)
+from jaxnsd._interval.rules.values import lift
+from jaxnsd._interval.type import Interval
+from jaxnsd._program import MOVEMENT, Op, is_float
+
+Rule = Callable[..., Any]
+
+
+def _elementwise(op: Op, *args: Any) -> Interval:
+    if op.name in ("eq", "ne") and op.inputs[0] is op.inputs[1] and is_float(op.inputs[0]):
+        is_nan = special.is_nan(args[0])
+        return is_nan if op.name == "ne" else ELEMENTWISE["not"](is_nan)
+    return ELEMENTWISE[op.name](*map(lift, args), **op.params)
+
+
+def _activation(op: Any, x: Any, *others: Any) -> Interval:
+    return ACTIVATIONS[op.function](cast(lift(x), op.outputs[0].dtype), *map(lift, others))
+
+
+def _named(names: str, rule: Rule) -> dict[str, Rule]:
+    return dict.fromkeys(names.split(), rule)
+
+
+RULES: dict[str, Rule] = {
+    **dict.fromkeys(ELEMENTWISE, _elementwise),
+    **dict.fromkeys(MOVEMENT | {"ppermute"}, movement.move),
+    **dict.fromkeys(
+        special.OURS, lambda op, *args: special.OURS[op.name](*map(lift, args), **op.params)
+    ),
+    "reduce_sum": sums.reduce_sum,
+    "cumsum": sums.cumsum,
+    "reduce_window_sum": sums.reduce_window_sum,
+    **_named("psum psum_invariant", sums.psum),
+    **_named("reduce_max reduce_min reduce_and reduce_or", order.reduction),
+    **_named("cummax cummin reduce_window_max reduce_window_min pmax pmin", order.running),
+    **_named("argmax argmin", order.arg_extremum),
+    "sort": order.sort,
+    "top_k": order.top_k,
+    "dot_general": products.dot_general,
+    "conv_general_dilated": products.convolution,
+    "scatter": scatter.scatter_set,
+    **_named("scatter-add scatter-sub", scatter.scatter_add),
+    **_named("scatter-max scatter-min", scatter.scatter_extremum),
+    **_named("debug_callback debug_print", lambda op, *_: []),
+}
+
+FUNCTIONS: dict[str, Rule] = {
+    **dict.fromkeys(ACTIVATIONS, _activation),
+    "softmax": softmax.softmax,
+    "log_softmax": softmax.log_softmax,
+    "logsumexp": softmax.logsumexp,
+    "interp": interpolation.interp,
+    "solve": linear_systems.solve,
+    "signbit": lambda op, x: special.signbit(x),
+}
+"""The same for the `Known` functions."""
+
+
+def rule_for(op: Op) -> Rule | None:
+    """The rule for `op`, if there is one for the types of its operands too."""
+    kinds = {getattr(atom.dtype, "kind", "c") for atom in (*op.inputs, *op.outputs)}
+    if op.name in ("reduce_and", "reduce_or") and kinds != {"b"}:
+        return None
+    if op.name == "conv_general_dilated" and not is_float(op.outputs[0]):
+        return None
+    if op.name == "scatter" and op.params["update_jaxpr"] is not None and not _overwrites(op):
+        return None
+    return None if "c" in kinds else RULES.get(op.name)
+
+
+def _overwrites(op: Op) -> bool:
+    """Whether a scatter sets its places, and does not apply a function to them."""
+    update = op.params["update_jaxpr"]
+    return list(update.outvars) == list(update.invars[-1:])
