@@ -14,6 +14,7 @@ from ._clarke.api import (
 )
 from ._clarke.report import ClarkeReport, clarke_report
 from ._clarke.wrap import clarke
+from ._interval.contraction.contract import contract
 from ._interval.derivatives.transforms import interval_grad, interval_hessian, interval_jacobian
 from ._interval.hooks import monotone, register_interval_rule
 from ._interval.selfcheck import selfcheck
@@ -41,6 +42,7 @@ __all__ = [
     "clarke_report",
     "clarke_value_and_grad",
     "clarke_vjp",
+    "contract",
     "directional_derivative",
     "filter_clarke_grad",
     "filter_clarke_value_and_grad",

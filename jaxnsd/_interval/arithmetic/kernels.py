@@ -119,10 +119,10 @@ def _sloped_as(exact: Callable[[Array], Array], compute: Callable[[Array], Array
 
 KERNELS: dict[str, Kernel] = {
     "sqrt": Kernel(lax.sqrt, 1),
-    "rsqrt": Kernel(lax.rsqrt, 3),
-    "cbrt": Kernel(lax.cbrt, 4),
+    "rsqrt": Kernel(lax.rsqrt, 4),
+    "cbrt": Kernel(lax.cbrt, 6),
     "pow": Kernel(lax.pow, 4),
-    "exp": Kernel(lax.exp, 4),
+    "exp": Kernel(lax.exp, 6),
     "exp2": Kernel(lambda x: lax.pow(jnp.full_like(x, 2), x), 4),
     "expm1": Kernel(lax.expm1, 10),
     "log": Kernel(lax.log, 3),
@@ -132,7 +132,7 @@ KERNELS: dict[str, Kernel] = {
     "tan": Kernel(lax.tan, 4),
     "asin": Kernel(_sloped_as(lax.asin, lambda x: lax.atan2(x, _cosine_of_asin(x))), 4),
     "acos": Kernel(_sloped_as(lax.acos, lambda x: lax.atan2(_cosine_of_asin(x), x)), 4),
-    "atan": Kernel(lax.atan, 4),
+    "atan": Kernel(lax.atan, 6),
     "atan2": Kernel(lax.atan2, 4),
     "sinh": Kernel(_sloped_as(lax.sinh, _odd(_sinh)), 10),
     "cosh": Kernel(_sloped_as(lax.cosh, lambda x: _cosh(lax.abs(x))), 8),
@@ -145,9 +145,9 @@ KERNELS: dict[str, Kernel] = {
         _sloped_as(jax.nn.softplus, lambda x: at_least(x, 0) + _log1p(lax.exp(-lax.abs(x)))), 6
     ),
     "erf": Kernel(lax.erf, 10),
-    "erfc": Kernel(_sloped_as(lax.erfc, _erfc), 12),
+    "erfc": Kernel(_sloped_as(lax.erfc, _erfc), 16),
     "erf_inv": Kernel(_sloped_as(lax.erf_inv, _odd(_erf_inv)), 12),
-    "lgamma": Kernel(lax.lgamma, 32, floor=1),
+    "lgamma": Kernel(lax.lgamma, 48, floor=1),
     "digamma": Kernel(lambda x: jnp.where(x == 0, -math.inf, lax.digamma(x)), 32, floor=1),
     "trigamma": Kernel(_trigamma, 32),
 }

@@ -76,7 +76,8 @@ def _pow_at(x: Array, y: Array) -> Bounds:
     return jnp.where(is_itself, x, lo), jnp.where(is_itself, x, hi)
 
 
-def _power_of_positive_part(x: Interval, y: Interval) -> Interval:
+@operation
+def power_of_positive_part(x: Interval, y: Interval) -> Interval:
     """The power is monotone in each argument, so its extremes are at the corners."""
     bases = [jnp.where(end <= 0, 0, end) for end in (x.lo, x.hi)]
     # A base of exactly zero has no negative power.
@@ -89,10 +90,10 @@ def _power_of_positive_part(x: Interval, y: Interval) -> Interval:
 @operation
 def _power(x: Interval, y: Interval) -> tuple[Array, Array, Array]:
     whole = unchecked(lax.ceil(y.lo), lax.floor(y.hi))
-    size = _power_of_positive_part(neg(x), whole)
+    size = power_of_positive_part(neg(x), whole)
     is_even = rounding.is_even(whole.lo)
     signed = select(whole.lo < whole.hi, hull(size, neg(size)), select(is_even, size, neg(size)))
-    positive = _power_of_positive_part(x, y)
+    positive = power_of_positive_part(x, y)
     result = select(x.lo < 0, hull(positive, signed), positive)
     is_integer = (y.lo == y.hi) & (whole.lo == y.lo)
     on_negatives = is_integer & ((y.lo >= 0) | (x.hi < 0))

@@ -1,0 +1,174 @@
+"""`contract`: rounds of HC4, to a fixed point."""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxnsd._interval import endpoints, hooks
+from jaxnsd._interval.arithmetic import rounding
+from jaxnsd._interval.arithmetic.basic import select
+from jaxnsd._interval.contraction.demand import Demand, demand, float_dtype, narrowed
+from jaxnsd._interval.contraction.revise import Reviser
+from jaxnsd._interval.interpreter import IntervalInterpreter, prepare
+from jaxnsd._interval.methods import as_interval
+from jaxnsd._interval.rules.values import broadcast
+from jaxnsd._interval.transform import is_interval
+from jaxnsd._interval.type import Interval, empty
+from jaxnsd._program import Atom, Program, compiled, is_dynamic, is_float, split_leaves, trace
+
+Box = list[Interval]
+
+
+def contract(
+    f: Callable[..., Any], target: Any = 0.0, *, rtol: float = 1e-6, max_rounds: int = 200
+) -> Callable[..., Any]:
+    """A function that narrows a box to the part where `f` can lie in `target`.
+
+    No point at which `f` is defined and its exact value is in `target` is ever lost. If there is
+    provably none, every element of the result is empty. The method is HC4: intervals go forward
+    through the traced program, and preimages come back. It composes with `jit` and `vmap`.
+
+    Args:
+        f: Called as `f(x, *args, **kwargs)`. Every element of its result is one constraint.
+        target: A number, an array or an `Interval` that broadcasts to the result of `f`. If that is
+            a pytree, one target for all of it or a pytree of them.
+        rtol: Stop when a round shrinks no side by more than this fraction of its width.
+        max_rounds: Stop after so many rounds in any case.
+
+    Returns:
+        A function of `(box, *args, **kwargs)`. The box is an Interval or a pytree with some, and
+        comes back narrowed. Intervals among the other arguments are uncertain parameters.
+
+    >>> contract(lambda x: x[0] + x[1] - 4)(Interval([-4, -2], [2, 4]))
+    Interval([[0, 2], [2, 4]])
+    >>> contract(lambda x: x**2, Interval(9, 16))(Interval(-2, 4))
+    Interval([3, 4])
+    """
+    if not callable(f):
+        raise TypeError(f"`contract` takes a function, not {f!r}.")
+    if not 0 <= rtol < 1 or max_rounds < 1:
+        raise ValueError(f"Need 0 <= rtol < 1 and max_rounds >= 1, not {rtol} and {max_rounds}.")
+
+    def contracted(box: Any, *args: Any, **kwargs: Any) -> Any:
+        sides, rebuild_box = split_leaves(box, is_interval, is_interval)
+        if not sides or not all(map(is_float, sides)):
+            raise TypeError(f"`contract` narrows a box of float Intervals, not {box!r}.")
+        is_data = lambda leaf: is_interval(leaf) or is_dynamic(leaf)
+        others, rebuild = split_leaves((args, kwargs), is_data, is_interval)
+
+        def flat(xs: Sequence[Array], parameters: Sequence[Any]) -> Any:
+            args, kwargs = rebuild(parameters)
+            return _checked(f(rebuild_box(xs), *args, **kwargs))
+
+        stand_ins = ([x.lo if is_interval(x) else x for x in xs] for xs in (sides, others))
+        program, consts, unflatten = trace(flat, *stand_ins)
+        wanted = _demands(target, unflatten(program.outputs))
+        rules = tuple(hooks.USER_RULES.items())
+        run = compiled(_contract, program, rules, rtol, max_rounds)
+        return rebuild_box(run(consts, sides, others, wanted))
+
+    return contracted
+
+
+def _checked(result: Any) -> Any:
+    """The result of f, with an array for every number."""
+    if any(map(is_interval, jax.tree.leaves(result, is_interval))):
+        raise TypeError("`contract` takes an ordinary function, but this one returns an Interval.")
+    return jax.tree.map(jnp.asarray, result)
+
+
+def _demands(target: Any, outputs: Any) -> list[Demand]:
+    """What `target`, a prefix of the pytree `outputs`, requires of each of its leaves."""
+    if isinstance(outputs, Atom):
+        return [_demand(target, outputs)]
+    found: list[Demand] = []
+    add = lambda part, atoms: found.extend(_demand(part, a) for a in jax.tree.leaves(atoms))
+    try:
+        jax.tree.structure(target, is_interval).flatten_up_to(outputs)
+    except ValueError as error:
+        raise ValueError(f"The target does not have the structure of f's result: {error}") from None
+    jax.tree.map(add, target, outputs, is_leaf=is_interval)
+    return found
+
+
+def _demand(target: Any, output: Atom) -> Demand:
+    if not is_interval(target):
+        values = endpoints.as_array(target)
+        if endpoints.is_concrete(values) and np.any((values := np.asarray(values)) != values):
+            raise ValueError("The target of `contract` is NaN.")
+    if jnp.issubdtype(output.dtype, jnp.complexfloating):
+        raise TypeError("`contract` needs real results: return the real and imaginary parts.")
+    within = as_interval(target, float_dtype(output.dtype))
+    try:
+        return demand(broadcast(within, output.shape))
+    except ValueError:
+        raise ValueError(
+            f"A target of shape {within.shape} does not fit f's result, of shape {output.shape}."
+        ) from None
+
+
+def _contract(
+    program: Program,
+    user_rules: Hashable,
+    rtol: float,
+    max_rounds: int,
+    consts: list[Any],
+    box: Box,
+    others: list[Any],
+    wanted: list[Demand],
+) -> Box:
+    """`user_rules` is here to be part of the key under which this is compiled."""
+    narrow = functools.partial(revise_box, prepare(program), consts, others, wanted)
+    return fixed_point(narrow, box, rtol, max_rounds)
+
+
+def revise_box(
+    program: Program,
+    consts: Sequence[Any],
+    others: Sequence[Any],
+    wanted: Sequence[Demand],
+    box: Box,
+) -> Box:
+    """One round on a prepared program, whose inputs are `consts`, then `box`, then `others`."""
+    active = [False] * len(consts) + [True] * len(box) + [False] * len(others)
+    reviser = Reviser(IntervalInterpreter(measures_jumps=False))
+    revision = reviser.revise(program, [*consts, *box, *others], active, list(wanted))
+    found = revision.demands[len(consts) :]
+    box = [x if d is None else narrowed(x, d) for x, d in zip(box, found, strict=False)]
+    return emptied_together(box, revision.fails)
+
+
+def emptied_together(box: Box, fails: Array) -> Box:
+    """A box with one empty side has no points at all."""
+    fails = functools.reduce(jnp.logical_or, (x.is_empty.any() for x in box), fails)
+    return [select(fails, empty((), x.dtype), x) for x in box]
+
+
+def fixed_point(narrow: Callable[[Box], Box], box: Box, rtol: float, max_rounds: int) -> Box:
+    if max_rounds == 1:
+        return narrow(box)
+
+    def step(state: tuple[Box, Array, Array]) -> tuple[Box, Array, Array]:
+        old, _, rounds = state
+        new = narrow(old)
+        gains = [_has_gained(a, b, rtol).any() for a, b in zip(old, new, strict=True)]
+        return new, jnp.stack(gains).any(), rounds + 1
+
+    start = box, jnp.asarray(True), jnp.int32(0)
+    return lax.while_loop(lambda state: state[1] & (state[2] < max_rounds), step, start)[0]
+
+
+def _has_gained(old: Interval, new: Interval, rtol: float) -> Array:
+    """On an unbounded side, the move of an end is compared with the size of that end."""
+    half_width = new.hi / 2 - new.lo / 2
+
+    def has_moved(before: Array, after: Array) -> Array:
+        scale = jnp.where(half_width <= rounding.huge(half_width), half_width, abs(after))
+        return abs(after / 2 - before / 2) > rtol * scale
+
+    return has_moved(old.lo, new.lo) | has_moved(old.hi, new.hi)
