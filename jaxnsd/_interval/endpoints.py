@@ -37,7 +37,9 @@ def common_dtype(*values: Any, at_least_float: bool = False) -> np.dtype:
     for value in values:
         dtype = as_array(value).dtype
         adapts = getattr(value, "weak_type", not hasattr(value, "dtype")) or dtype.kind == "O"
-        kinds.append(_PYTHON_TYPES.get(dtype.kind, float) if adapts else dtype)
+        kinds.append(
+            _PYTHON_TYPES.get(dtype.kind, float) if adapts else jax.dtypes.canonicalize_dtype(dtype)
+        )
     if at_least_float or (all(isinstance(kind, type) for kind in kinds) and set(kinds) != {bool}):
         kinds.append(float)
     with jax.numpy_dtype_promotion("standard"):

@@ -1,5 +1,6 @@
 """Sums, products, quotients and set operations on float Intervals of one dtype."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -7,6 +8,7 @@ from jax import Array, lax
 from jaxnsd._interval.arithmetic import rounding
 from jaxnsd._interval.arithmetic.lifting import (
     Bounds,
+    computed_once,
     empty_where,
     extremes,
     operation,
@@ -121,3 +123,11 @@ def select(condition: Array, x: Interval, y: Interval) -> Interval:
     """`x` where a plain boolean array holds, and `y` elsewhere."""
     pairs = (x.lo, y.lo), (x.hi, y.hi), (x.is_continuous, y.is_continuous)
     return unchecked(*(jnp.where(condition, *pair) for pair in pairs))
+
+
+@jax.jit
+def stored_once(x: Interval) -> Interval:
+    """`x`, which XLA will not compute again for each of its uses."""
+    if not rounding.is_float(x.dtype):
+        return x
+    return unchecked(computed_once(x.lo), computed_once(x.hi), x.is_continuous)

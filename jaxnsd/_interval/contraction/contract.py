@@ -4,28 +4,35 @@ import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnsd._interval import endpoints, hooks
+from jaxnsd._interval import endpoints
 from jaxnsd._interval.arithmetic import rounding
 from jaxnsd._interval.arithmetic.basic import select
+from jaxnsd._interval.contraction import subgradients
 from jaxnsd._interval.contraction.demand import Demand, demand, float_dtype, narrowed
 from jaxnsd._interval.contraction.revise import Reviser
 from jaxnsd._interval.interpreter import IntervalInterpreter, prepare
 from jaxnsd._interval.methods import as_interval
 from jaxnsd._interval.rules.values import broadcast
-from jaxnsd._interval.transform import is_interval
+from jaxnsd._interval.transform import Boxed, is_interval, user_rules
 from jaxnsd._interval.type import Interval, empty
-from jaxnsd._program import Atom, Program, compiled, is_dynamic, is_float, split_leaves, trace
+from jaxnsd._program import Atom, Program, compiled, is_float, split_leaves
 
 Box = list[Interval]
 
 
 def contract(
-    f: Callable[..., Any], target: Any = 0.0, *, rtol: float = 1e-6, max_rounds: int = 200
+    f: Callable[..., Any],
+    target: Any = 0.0,
+    *,
+    subgradient: bool = False,
+    rtol: float = 1e-6,
+    max_rounds: int = 200,
 ) -> Callable[..., Any]:
     """A function that narrows a box to the part where `f` can lie in `target`.
 
@@ -37,6 +44,9 @@ def contract(
         f: Called as `f(x, *args, **kwargs)`. Every element of its result is one constraint.
         target: A number, an array or an `Interval` that broadcasts to the result of `f`. If that is
             a pytree, one target for all of it or a pytree of them.
+        subgradient: Apply the target not to the scalar `f` but to its Clarke subdifferential. With
+            the default target this keeps every stationary point, kinks included, which
+            `contract(jax.grad(f))` does not. A round then costs two passes for each variable.
         rtol: Stop when a round shrinks no side by more than this fraction of its width.
         max_rounds: Stop after so many rounds in any case.
 
@@ -48,6 +58,8 @@ def contract(
     Interval([[0, 2], [2, 4]])
     >>> contract(lambda x: x**2, Interval(9, 16))(Interval(-2, 4))
     Interval([3, 4])
+    >>> print(f"{contract(lambda x: abs(x - 1) + x / 2, subgradient=True)(Interval(-5, 5)):.3}")
+    [1, 1]
     """
     if not callable(f):
         raise TypeError(f"`contract` takes a function, not {f!r}.")
@@ -58,19 +70,20 @@ def contract(
         sides, rebuild_box = split_leaves(box, is_interval, is_interval)
         if not sides or not all(map(is_float, sides)):
             raise TypeError(f"`contract` narrows a box of float Intervals, not {box!r}.")
-        is_data = lambda leaf: is_interval(leaf) or is_dynamic(leaf)
-        others, rebuild = split_leaves((args, kwargs), is_data, is_interval)
 
-        def flat(xs: Sequence[Array], parameters: Sequence[Any]) -> Any:
-            args, kwargs = rebuild(parameters)
-            return _checked(f(rebuild_box(xs), *args, **kwargs))
+        def constraints(xs: list[Array], direction: list[Array], /, *args: Any, **kw: Any) -> Any:
+            of_box = lambda xs: _checked(f(rebuild_box(xs), *args, **kw))
+            return subgradients.slope(of_box, xs, direction) if subgradient else of_box(xs)
 
-        stand_ins = ([x.lo if is_interval(x) else x for x in xs] for xs in (sides, others))
-        program, consts, unflatten = trace(flat, *stand_ins)
-        wanted = _demands(target, unflatten(program.outputs))
-        rules = tuple(hooks.USER_RULES.items())
-        run = compiled(_contract, program, rules, rtol, max_rounds)
-        return rebuild_box(run(consts, sides, others, wanted))
+        direction = sides if subgradient else []
+        program, operands, n, unflatten = Boxed.trace(
+            constraints, (sides, direction, *args), kwargs
+        )
+        like_box = eqx.filter(rebuild_box(program.inputs[n:]), lambda x: isinstance(x, Atom))
+        wanted = _demands(target, like_box if subgradient else unflatten(program.outputs))
+        run = compiled(_contract, program, user_rules(), subgradient, rtol, max_rounds)
+        others = operands[n + len(sides) + len(direction) :]
+        return rebuild_box(run(operands[:n], sides, others, wanted))
 
     return contracted
 
@@ -78,7 +91,10 @@ def contract(
 def _checked(result: Any) -> Any:
     """The result of f, with an array for every number."""
     if any(map(is_interval, jax.tree.leaves(result, is_interval))):
-        raise TypeError("`contract` takes an ordinary function, but this one returns an Interval.")
+        raise TypeError(
+            "`contract` takes an ordinary function, but this one returns an Interval. In place of "
+            "`contract(interval_grad(f))`, write `contract(f, subgradient=True)`."
+        )
     return jax.tree.map(jnp.asarray, result)
 
 
@@ -114,7 +130,8 @@ def _demand(target: Any, output: Atom) -> Demand:
 
 def _contract(
     program: Program,
-    user_rules: Hashable,
+    rules: Hashable,
+    subgradient: bool,
     rtol: float,
     max_rounds: int,
     consts: list[Any],
@@ -122,9 +139,19 @@ def _contract(
     others: list[Any],
     wanted: list[Demand],
 ) -> Box:
-    """`user_rules` is here to be part of the key under which this is compiled."""
-    narrow = functools.partial(revise_box, prepare(program), consts, others, wanted)
-    return fixed_point(narrow, box, rtol, max_rounds)
+    """`rules` is here to be part of the key under which this is compiled."""
+    if not subgradient:
+        narrow = functools.partial(revise_box, prepare(program), consts, others, wanted)
+        return fixed_point(narrow, box, rtol, max_rounds)
+    program = subgradients.without_idle_guards(prepare(program))
+
+    def narrow_each(box: Box) -> Box:
+        one = lambda unit, slope: revise_box(program, consts, [*unit, *others], [slope], box)
+        return emptied_together(
+            subgradients.side_by_side(one, box, wanted, program.outputs[0].dtype)
+        )
+
+    return fixed_point(narrow_each, box, rtol, max_rounds)
 
 
 def revise_box(
@@ -143,7 +170,7 @@ def revise_box(
     return emptied_together(box, revision.fails)
 
 
-def emptied_together(box: Box, fails: Array) -> Box:
+def emptied_together(box: Box, fails: Any = False) -> Box:
     """A box with one empty side has no points at all."""
     fails = functools.reduce(jnp.logical_or, (x.is_empty.any() for x in box), fails)
     return [select(fails, empty((), x.dtype), x) for x in box]

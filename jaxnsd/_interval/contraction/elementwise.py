@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnsd._interval.arithmetic.basic import meet, select
+from jaxnsd._interval.arithmetic.basic import div, meet, select
 from jaxnsd._interval.arithmetic.casts import cast, nextafter
 from jaxnsd._interval.arithmetic.lifting import empty_where, exact
 from jaxnsd._interval.contraction.demand import (
@@ -17,9 +17,10 @@ from jaxnsd._interval.contraction.demand import (
     float_dtype,
     one_of,
 )
-from jaxnsd._interval.contraction.preimages import PREIMAGES, down_to, up_to
+from jaxnsd._interval.contraction.preimages import FOR_ANY_TARGET, PREIMAGES, down_to, up_to
 from jaxnsd._interval.type import Interval, unchecked
 from jaxnsd._kinks import Known
+from jaxnsd._kinks.rewriter import literal
 from jaxnsd._program import COMPARISONS, Op, is_float
 
 # Integer arithmetic wraps around, so that only these are reversed for it.
@@ -32,6 +33,13 @@ def through_elementwise(op: Op, args: Sequence[Any], z: Interval, needed: Array)
     name = op.function if isinstance(op, Known) else op.name
     if name in COMPARISONS:
         return through_comparison(name, *map(as_floats, args), z.lo > 0, z.hi < 1, needed)
+    if name == "step":
+        x, y = map(as_floats, args)
+        return through_comparison(
+            "ge", x, y, z.lo > 0, z.hi < 1, needed & x.is_continuous & y.is_continuous
+        )
+    if name == "total":
+        return [demand(z, needed & as_floats(args[0]).is_continuous)]
     if name == "select_n":
         return _select(args, z, needed)
     if name == "convert_element_type":
@@ -43,10 +51,14 @@ def through_elementwise(op: Op, args: Sequence[Any], z: Interval, needed: Array)
     if any(atom.dtype != op.outputs[0].dtype for atom in op.inputs):
         return None
     static = {"y": op.params["y"]} if name == "integer_pow" else {}
-    return [
-        None if x is None else demand(unchecked(*empty_where(z.is_empty, x.lo, x.hi)), needed)
-        for x in PREIMAGES[name](z, *map(as_floats, args), **static)
-    ]
+    operands = list(map(as_floats, args))
+    found = list(PREIMAGES[name](z, *operands, **static))
+    for i, atom in enumerate(op.inputs):
+        if name == "mul" and literal(atom):
+            found[1 - i] = div(z, operands[i])  # Cheaper, and the same for a factor that is not 0.
+    if name not in FOR_ANY_TARGET:
+        found = [x if x is None else unchecked(*empty_where(z.is_empty, x.lo, x.hi)) for x in found]
+    return [x if x is None else demand(x, needed) for x in found]
 
 
 def sides(name: str, x: Interval, y: Interval, outcome: bool) -> tuple[Interval, Interval]:

@@ -20,6 +20,7 @@ from jaxnsd._interval.arithmetic.basic import (
     div,
     hull,
     meet,
+    mignitude,
     mul,
     neg,
     select,
@@ -67,14 +68,27 @@ def _either(x: Interval, one: Interval, other: Interval) -> Interval:
 
 
 def _of_size(x: Interval, size: Interval) -> Interval:
-    return _either(x, size, neg(size))
+    """The members of `x` whose absolute value is in `size`, which is not negative."""
+    return unchecked(
+        jnp.where(x.lo > -size.lo, size.lo, -size.hi), jnp.where(x.hi < size.lo, -size.lo, size.hi)
+    )
 
 
 @operation
 def factor(z: Interval, y: Interval, x: Interval) -> Interval:
     """The members of `x` whose product with a member of `y` is in `z`."""
-    pieces = _either(x, div(z, _positive(y)), div(z, neg(_positive(neg(y)))))
-    return select(_has_zero(z) & _has_zero(y), x, pieces)
+    # Where y has both signs, the quotients leave a gap around zero: from -below to above.
+    size, is_positive = mignitude(z.lo, z.hi), z.lo > 0
+    edge = lambda end: rounding.shrink(size / rounding.at_least(end, rounding.tiny(end)), 3)
+    above = edge(jnp.where(is_positive, y.hi, -y.lo))
+    below = edge(jnp.where(is_positive, -y.lo, y.hi))
+    quotient = div(z, y)
+    lo, hi = rounding.at_least(quotient.lo, x.lo), rounding.at_most(quotient.hi, x.hi)
+    rest = between(
+        jnp.where(lo > -below, rounding.at_least(lo, above), lo),
+        jnp.where(hi < above, rounding.at_most(hi, -below), hi),
+    )
+    return select(_has_zero(z) & _has_zero(y), x, rest)
 
 
 @operation
@@ -210,6 +224,8 @@ def _scaled(unit: float, inverse: Callable[[Interval], Interval]) -> Callable[[I
 
 _INVERSES: dict[str, Callable[[Interval], Interval]] = {
     "neg": neg,
+    "nearby": lambda z: z,
+    "positive": lambda z: z,
     "sqrt": square,
     "rsqrt": lambda z: integer_pow(z, y=-2),
     "cbrt": lambda z: integer_pow(z, y=3),
@@ -276,3 +292,6 @@ PREIMAGES: dict[str, Rule] = {
     "or": _connective(0),
     "intersect": lambda z, *formulas: [z] * len(formulas),
 }
+
+# Their preimages are right, and as tight, for a `z` that reaches beyond the operation's range.
+FOR_ANY_TARGET = frozenset({"add", "add_any", "sub", "neg", "mul", "square", "reduce_sum"})

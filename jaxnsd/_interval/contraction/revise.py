@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnsd._interval.arithmetic.basic import select
+from jaxnsd._interval.arithmetic.basic import select, stored_once
 from jaxnsd._interval.arithmetic.lifting import exact
 from jaxnsd._interval.arithmetic.table import ELEMENTWISE
 from jaxnsd._interval.contraction import arrays
@@ -26,6 +26,7 @@ from jaxnsd._interval.contraction.demand import (
 )
 from jaxnsd._interval.contraction.elementwise import proves_defined, sides, through_elementwise
 from jaxnsd._interval.contraction.expansions import formula
+from jaxnsd._interval.contraction.preimages import FOR_ANY_TARGET
 from jaxnsd._kinks import Where
 from jaxnsd._kinks.rewriter import is_stretch
 from jaxnsd._program import Atom, Constant, Interpreter, Op, Program, Var, is_float
@@ -68,6 +69,8 @@ class Reviser:
 
         def record(op: Op, operands: list[Any]) -> list[Any]:
             outputs = self.forward.step(op, operands)
+            if op.name not in arrays.MOVES:
+                outputs = [stored_once(y) if self.forward.owns(y) else y for y in outputs]
             values.update(zip(op.outputs, outputs, strict=True))
             if not moving.isdisjoint(op.inputs):
                 moving.update(filter(_is_real, op.outputs))
@@ -90,7 +93,7 @@ class Reviser:
                 flags = [atom in moving for atom in op.inputs]
                 with op.at_source():
                     if found := self._back(op, operands, flags, results, on_outputs):
-                        add(op.inputs, found)
+                        add(op.inputs, found if op.name in arrays.MOVES else _stored_once(found))
         found = [demands.get(var) for var in program.inputs]
         checked = zip(
             map(read, (*program.inputs, *program.outputs)), (*found, *wanted), strict=True
@@ -109,7 +112,8 @@ class Reviser:
             return getattr(self, f"_{op.name}")(op, args, active, wanted)
         if len(wanted) != 1 or wanted[0] is None:
             return None
-        z, needed = narrowed(results[0], wanted[0]), wanted[0].needed
+        z = wanted[0].bounds if op.name in FOR_ANY_TARGET else narrowed(results[0], wanted[0])
+        needed = wanted[0].needed
         if isinstance(op, Where):
             return self._where(op, args, active, demand(z, needed))
         if op.name in ("reduce_sum", "scatter-add") and is_float(op.outputs[0]):
@@ -181,6 +185,12 @@ class Reviser:
             reverse=not op.params["reverse"],
         )
         return [*on_consts, *on_carry, *on_xs]
+
+
+def _stored_once(found: Demands) -> Demands:
+    """Or XLA would repeat both passes for every demand on a variable, at several times the cost."""
+    keep = lambda x, needed: Demand(x.lo, x.hi, needed)
+    return [d and keep(stored_once(d.bounds), d.needed) for d in found]
 
 
 def _alternatives(cases: Sequence[tuple[Array, Any]], active: list[bool], needed: Array) -> Demands:

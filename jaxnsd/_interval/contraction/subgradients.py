@@ -1,0 +1,86 @@
+"""Contraction to the points at which the Clarke subdifferential meets a target.
+
+That set is the convex hull of the limits of gradients. If it meets `[a, b]`, then each component of
+the gradient is above `a - tiny` somewhere arbitrarily near, and below `b + tiny` somewhere too. But
+not at the same place, nor on the same side of the kinks: so each of these is revised on its own.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxnsd._interval.arithmetic.basic import meet, select
+from jaxnsd._interval.arithmetic.casts import cast, nextafter
+from jaxnsd._interval.contraction.demand import Demand, demand
+from jaxnsd._interval.derivatives.jacobians import WeakDerivative
+from jaxnsd._interval.type import Interval, empty, unchecked
+from jaxnsd._kinks.rewriter import Rewriter
+from jaxnsd._program import Atom, Constant, Program, is_float
+
+
+def slope(f: Callable[..., Any], xs: Sequence[Array], direction: Sequence[Array]) -> Array:
+    """A program whose values on a box include the slopes of `f` in and around it.
+
+    Forward mode keeps each choice of a branch in one place, where reverse mode would split it.
+    """
+
+    def scalar(*xs: Array) -> list[Array]:
+        y = f(xs)
+        if not isinstance(y, jax.Array) or y.shape or not is_float(y):
+            raise TypeError(f"With `subgradient=True`, f must return one float, not {y!r}.")
+        return [y]
+
+    return WeakDerivative.of(scalar, xs, "contract").jvp(direction)[1][0]
+
+
+def without_idle_guards(program: Program) -> Program:
+    """Drop each `total` of a choice between constants, such as the slope of `abs`.
+
+    A demand passes a `total` only where its operand is flagged continuous, which a slope is not.
+    """
+
+    def is_defined(rewriter: Rewriter, atom: Atom) -> bool:
+        if isinstance(atom, Constant) or not is_float(atom):
+            return True
+        op = rewriter.producer.get(atom)
+        if op is None or op.name not in ("select_n", "broadcast_in_dim"):
+            return False
+        return all(is_defined(rewriter, x) for x in op.inputs)
+
+    rule = lambda rewriter, op: op.inputs if is_defined(rewriter, op.inputs[0]) else None
+    return Rewriter({"total": rule}).rewrite(program)
+
+
+def side_by_side(
+    narrow: Callable[[list[Array], Demand], list[Interval]],
+    box: list[Interval],
+    wanted: Sequence[Demand],
+    dtype: DTypeLike,
+) -> list[Interval]:
+    """What `narrow(direction, demand)` leaves for each end of each element of `wanted`."""
+    ends = list(itertools.accumulate((x.size for x in box), initial=0))
+    targets = [cast(d.bounds, dtype).reshape(-1) for d in wanted]
+    targets = jax.tree.map(lambda *parts: jnp.concatenate(parts), *targets)
+    targets = nextafter(targets, targets)
+
+    def one(number: Array) -> list[Interval]:
+        element, is_lower = number // 2, number % 2 == 0
+        unit = [
+            (jnp.arange(x.size).reshape(x.shape) == element - start).astype(x.dtype)
+            for x, start in zip(box, ends, strict=False)
+        ]
+        lo = jnp.where(is_lower, targets.lo[element], -math.inf)
+        hi = jnp.where(is_lower, math.inf, targets.hi[element])
+        return narrow(unit, demand(unchecked(lo, hi)))
+
+    def common(x: Interval, results: Interval) -> Interval:
+        lo, hi = results.lo.max(0, initial=-math.inf), results.hi.min(0, initial=math.inf)
+        return select(results.is_empty.any(0), empty((), x.dtype), meet(x, unchecked(lo, hi)))
+
+    return list(map(common, box, jax.vmap(one)(jnp.arange(2 * ends[-1]))))
