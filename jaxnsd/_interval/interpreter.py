@@ -1,5 +1,6 @@
 """Evaluating a program on Intervals."""
 
+import collections
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,13 +10,27 @@ import numpy as np
 
 from jaxnsd._interval import control, exact, hooks
 from jaxnsd._interval.arithmetic.casts import cast
+from jaxnsd._interval.arithmetic.lifting import computed_once
 from jaxnsd._interval.rules import choices
 from jaxnsd._interval.rules.expansions import EXPANSIONS
 from jaxnsd._interval.rules.table import FUNCTIONS, rule_for
 from jaxnsd._interval.rules.values import lift
-from jaxnsd._interval.type import Interval, point
+from jaxnsd._interval.type import Interval, point, unchecked
 from jaxnsd._kinks import Known, Where, normalise
-from jaxnsd._program import COMPARISONS, Atom, Interpreter, Op, Program, Values, trace, unsupported
+from jaxnsd._program import (
+    COMPARISONS,
+    MOVEMENT,
+    Atom,
+    Interpreter,
+    Op,
+    Program,
+    Values,
+    is_float,
+    trace,
+    unsupported,
+)
+
+_FREE = MOVEMENT - {"select_n"} | {"neg", "total", "nearby", "scan", "while", "cond"}
 
 
 def prepare(program: Program) -> Program:
@@ -29,6 +44,25 @@ def stored(atoms: Sequence[Atom], values: Values) -> Values:
     is_raw = lambda x: isinstance(x, bool | int | float | np.ndarray | np.generic)
     pairs = zip(atoms, values, strict=True)
     return [jnp.asarray(x, atom.dtype) if is_raw(x) else x for atom, x in pairs]
+
+
+def _shared_results(program: Program) -> set[Atom]:
+    """The floats that take arithmetic to compute and have several users.
+
+    Left alone, XLA computes each again, with all that leads to it, in the loop of every user: run
+    time and compile time then grow with the square of the program's length.
+    """
+    users = collections.Counter(atom for op in program.ops for atom in set(op.inputs))
+    shared, costly = set(), set()
+    for op in program.ops:
+        if op.name not in _FREE or not costly.isdisjoint(op.inputs):
+            for var in filter(is_float, op.outputs):
+                (shared if users[var] > 1 else costly).add(var)
+    return shared
+
+
+def _kept(x: Interval) -> Interval:
+    return unchecked(computed_once(x.lo), computed_once(x.hi), x.is_continuous)
 
 
 class _Undecided(Exception):
@@ -66,6 +100,15 @@ class IntervalInterpreter(ArrayInterpreter):
 
     def intercepts(self, op: Op, args: Values) -> bool:
         return any(map(self.owns, args)) or not exact.is_exact(op)
+
+    def run(self, program: Program, args: Sequence[Any]) -> Values:
+        shared = _shared_results(program)
+
+        def step(op: Op, operands: Values) -> Values:
+            pairs = zip(op.outputs, self.step(op, operands), strict=True)
+            return [_kept(x) if var in shared and self.owns(x) else x for var, x in pairs]
+
+        return stored(program.outputs, program.run(args, step))
 
     def apply(self, op: Op, args: Values) -> Values:
         if op.name in hooks.USER_RULES:

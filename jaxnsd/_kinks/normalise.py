@@ -30,7 +30,7 @@ def normalise(
     rules: dict[str, Rule] = {
         "call": functools.partial(_call, known, keep),
         "convert_element_type": _cast,
-        "mul": _square,
+        "mul": _product,
         "broadcast_in_dim": _refill,
         "select_n": lambda _, op: op.inputs[1:2] if len(set(op.inputs[1:])) == 1 else None,
         **dict.fromkeys(("stop_gradient", "copy", "name"), lambda _, op: op.inputs),
@@ -73,8 +73,12 @@ def _refill(rewriter: Rewriter, op: Op) -> Atoms | None:
     return [rewriter.emit(lambda x: op.bind(x, broadcast_dimensions=())[0], source[0], at=op)]
 
 
-def _square(rewriter: Rewriter, op: Op) -> Atoms | None:
-    x, y = op.inputs
-    if x is y and is_float(x) and x.dtype == op.outputs[0].dtype:
+def _product(rewriter: Rewriter, op: Op) -> Atoms | None:
+    """`x * x` is a square, and a factor of 1, as in every gradient, is dropped."""
+    [x, y], [out] = op.inputs, op.outputs
+    if not is_float(out) or not x.dtype == y.dtype == out.dtype:
+        return None
+    if x is y:
         return [rewriter.emit(lax.square, x, at=op)]
-    return None
+    kept = [a for a, b in ((x, y), (y, x)) if a.shape == out.shape and rewriter.scalar(b) == 1]
+    return kept[:1] or None

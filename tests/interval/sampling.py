@@ -29,9 +29,14 @@ def points(box, count=64):
     return np.clip(lo + shares * (hi - lo), lo, hi)
 
 
+def quickly(f):
+    """`jit` with XLA's rewrites, but without LLVM's, which take most of the time."""
+    return jax.jit(f, compiler_options={"xla_backend_optimization_level": 0})
+
+
 def sampled(f, xs):
     with jax.enable_x64(True):
-        return np.asarray(jax.jit(jax.vmap(jax.vmap(f)))(xs), np.float64)
+        return np.asarray(quickly(jax.vmap(jax.vmap(f)))(xs), np.float64)
 
 
 def ends(bounds):

@@ -4,7 +4,15 @@ import pytest
 
 from jaxnsd import interval, interval_hessian, interval_jacobian
 from tests.interval.catalogue import EVERYTHING, EXACT, JUMPING
-from tests.interval.sampling import assert_holds, assert_mean_value, boxes, ends, points, sampled
+from tests.interval.sampling import (
+    assert_holds,
+    assert_mean_value,
+    boxes,
+    ends,
+    points,
+    quickly,
+    sampled,
+)
 
 BOXES = boxes()
 POINTS = points(BOXES)
@@ -27,7 +35,7 @@ def test_values(name):
 @pytest.mark.parametrize("name", EVERYTHING)
 def test_jacobians(name):
     f = EVERYTHING[name]
-    bounds = jax.jit(jax.vmap(interval_jacobian(f)))(BOXES)
+    bounds = quickly(jax.vmap(interval_jacobian(f)))(BOXES)
     assert_mean_value(bounds, POINTS, sampled(f, POINTS))
     lo, hi = ends(bounds)
     assert np.all((hi - lo)[:THIN] < 1e-3 * (1 + abs(hi[:THIN])))
@@ -40,7 +48,7 @@ def test_hessians(name):
     f = lambda x: (
         (y := EVERYTHING[name](x).ravel()) @ np.linspace(1, y.size, y.size, dtype=np.float32)
     )
-    bounds = jax.jit(jax.vmap(interval_hessian(f)))(BOXES[:20])
+    bounds = quickly(jax.vmap(interval_hessian(f)))(BOXES[:20])
     xs = POINTS[:20, CORNERS:]
     assert_mean_value(bounds, xs, sampled(jax.jacfwd(f), xs))
     assert np.isfinite(bounds.width[:THIN]).all()

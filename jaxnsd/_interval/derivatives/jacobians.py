@@ -14,9 +14,12 @@ from jaxnsd._interval.derivatives.duals import Dual, tangent_of, value_of
 from jaxnsd._interval.derivatives.interpreter import TangentInterpreter
 from jaxnsd._interval.interpreter import prepare
 from jaxnsd._kinks import nearby
-from jaxnsd._program import Program, trace
+from jaxnsd._kinks.rewriter import Atoms, Rewriter
+from jaxnsd._program import Op, Program, trace
 
 Arrays = list[Array]
+
+_SHORT = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +40,9 @@ class WeakDerivative:
     def of(f: Callable[..., Arrays], primals: Sequence[Array], transform: str) -> "WeakDerivative":
         """`transform` is the public name to put in error messages."""
         program, consts, _ = trace(f, *primals)
-        return WeakDerivative(prepare(program), consts, primals, transform)
+        return WeakDerivative(
+            Rewriter({"slice": _element}).rewrite(prepare(program)), consts, primals, transform
+        )
 
     def jvp(self, tangents: Sequence[Array]) -> tuple[Arrays, Arrays]:
         duals = [Dual(nearby(x), t) for x, t in zip(self.primals, tangents, strict=True)]
@@ -64,6 +69,15 @@ class WeakDerivative:
         values, rows = _sweep(self.jvp, inputs)
         last = lambda block, x: jnp.moveaxis(block, range(x.ndim), range(-x.ndim, 0))
         return values, [list(map(last, row, inputs)) for row in rows]
+
+
+def _element(rewriter: Rewriter, op: Op) -> Atoms | None:
+    """`x[i]` from one `unstack` of a short vector. Its transpose then stacks, and adds nothing."""
+    [x], [out] = op.inputs, op.outputs
+    if out.shape != (1,) or x.shape[0] > _SHORT:
+        return None
+    [i] = op.params["start_indices"]
+    return [rewriter.emit(lambda x: jnp.unstack(x)[i][None], x, at=op)]
 
 
 def _size(arrays: Sequence[Any]) -> int:

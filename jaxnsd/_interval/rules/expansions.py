@@ -1,6 +1,7 @@
 """Operations written in terms of simpler ones, as ordinary JAX functions of `(op, *operands)`."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,12 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnsd._interval.rules.sums import flattened
+from jaxnsd._interval.rules.sums import SHORT, flattened, unstacked
 from jaxnsd._program import Op
 
 
 def _reduce_prod(op: Op, x: Array) -> Array:
     """A balanced tree of products."""
+    if 0 < math.prod(x.shape[i] for i in op.params["axes"]) <= SHORT:
+        factors = unstacked(x, op.params["axes"])
+        while len(factors) > 1:
+            factors = [*factors[2:], factors[0] * factors[1]]
+        return factors[0]
     x = flattened(x, op.params["axes"])
     if not x.shape[-1]:
         return jnp.ones(x.shape[:-1], x.dtype)

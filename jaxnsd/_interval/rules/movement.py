@@ -61,8 +61,17 @@ def can_choose(index: Interval, k: int, count: int) -> Array:
 
 def either(test: Interval, on_true: Interval, on_false: Interval) -> Interval:
     """The hull of the cases that a boolean allows, flagged as continuous as those are."""
-    both = basic.hull(on_true, on_false)
-    return basic.select(test.lo, on_true, basic.select(test.hi, both, on_false))
+    if not rounding.is_float(on_true.dtype):
+        both = basic.hull(on_true, on_false)
+        return basic.select(test.lo, on_true, basic.select(test.hi, both, on_false))
+    # The same in fewer steps. A comparison with the NaN of an empty case is false.
+    has_true = test.hi & ~jnp.isnan(on_true.lo)
+    is_true = lambda loses: test.lo | has_true & ~loses
+    lo = jnp.where(is_true(on_false.lo < on_true.lo), on_true.lo, on_false.lo)
+    hi = jnp.where(is_true(on_false.hi > on_true.hi), on_true.hi, on_false.hi)
+    return unchecked(
+        lo, hi, (on_true.is_continuous | ~test.hi) & (on_false.is_continuous | test.lo)
+    )
 
 
 def _select(index: Interval, *cases: Interval) -> Interval:

@@ -10,7 +10,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,64 +35,35 @@ def _floor(x: Array) -> float:
     return 8 * math.sqrt(rounding.tiny(x))
 
 
-def _lifted(size: Array, is_zero: Array, factor: float = 1.0) -> Array:
-    return jnp.where(is_zero, 0, (size + _floor(size)) * factor)
+def _size(size: Array, is_zero: Array, factor: float = 1.0) -> Array:
+    """A factor of the radius. Zero stays zero, and it stays finite, so that `0 * inf` is zero."""
+    size = rounding.at_most((size + _floor(size)) * factor, rounding.huge(size))
+    return lax.select(is_zero, jnp.zeros_like(size), size)
 
 
 def _ball(x: Interval) -> tuple[Array, Array, Array]:
-    """Midpoint, radius and zeros, of `x` with an infinite end moved to the other one."""
-    has_lo, has_hi = x.lo > -np.inf, x.hi < np.inf
-    lo = jnp.where(has_lo, x.lo, jnp.where(has_hi, x.hi, 0))
-    hi = jnp.where(has_hi, x.hi, lo)
-    mid = 0.5 * lo + 0.5 * hi
-    radius = rounding.at_least(hi - mid, mid - lo) * (1 + 2 * rounding.eps(mid))
-    return mid, radius, (lo == 0) & (hi == 0)
+    """A finite midpoint, the radius up to one rounding, and where both are zero."""
+    large = rounding.huge(x.lo)
+    mid = 0.5 * rounding.at_least(x.lo, -large) + 0.5 * rounding.at_most(x.hi, large)
+    return mid, rounding.at_least(x.hi - mid, mid - x.lo), (x.lo == 0) & (x.hi == 0)
 
 
 def _by_point(product: Product, x: Interval, w: Array, count: int) -> tuple[Array, Array]:
     mid, radius, is_zero = _ball(x)
-    factor = growth(count + 6, mid)
-    spread = _lifted(radius + (factor - 1) * abs(mid), is_zero, factor)
-    size = abs(w)
-    return product(mid, w), product(spread, _lifted(size, rounding.bits(size) == 0))
+    factor = growth(count + 8, mid)
+    spread, size = _size(radius + (factor - 1) * abs(mid), is_zero, factor), abs(w)
+    return product(mid, w), product(spread, _size(size, rounding.bits(size) == 0))
 
 
 def _by_interval(product: Product, a: Interval, b: Interval, count: int) -> tuple[Array, Array]:
     (ma, ra, a_is_zero), (mb, rb, b_is_zero) = _ball(a), _ball(b)
+    ra, rb = (rounding.at_most(r * (1 + 2 * rounding.eps(r)), rounding.huge(r)) for r in (ra, rb))
     factor = growth(count + 10, ma)
     pa, pb = lax.clamp(-ra, ma, ra), lax.clamp(-rb, mb, rb)
-    size = _lifted(lax.max(abs(ma), ra), a_is_zero)
-    spread = _lifted(rb + 2 * (factor - 1) * abs(mb), b_is_zero)
+    size = _size(lax.max(abs(ma), ra), a_is_zero)
+    spread = _size(rb + 2 * (factor - 1) * abs(mb), b_is_zero)
     radius = product(size, spread) + product(ra, abs(mb)) + product(abs(pa), rb - abs(pb))
     return product(ma, mb) + product(pa, pb), radius * factor
-
-
-def _exceptions(product: Product, a: Value, b: Value, like: Array) -> tuple[Array, ...]:
-    """Where a term is unbounded below, where above, and where one is empty."""
-
-    def pairs(x: Interval, y: Value) -> list[tuple[Array, Array]]:
-        y = lift(y)
-        falls, rises, is_negative, is_positive = x.lo == -np.inf, x.hi == np.inf, y.lo < 0, y.hi > 0
-        ends = [
-            (falls, is_positive),
-            (rises, is_negative),
-            (falls, is_negative),
-            (rises, is_positive),
-        ]
-        return [*ends, (x.is_empty, jnp.ones(y.shape, bool))]
-
-    def find() -> tuple[Array, ...]:
-        masks = pairs(a, b) if isinstance(a, Interval) else []
-        masks += [pair[::-1] for pair in pairs(b, a)] if isinstance(b, Interval) else []
-        meets = lambda pair: product(*(mask.astype(like.dtype) for mask in pair)) > 0.5
-        found = lax.map(meets, [jnp.stack(side) for side in zip(*masks, strict=True)])
-        found = found.reshape(len(masks) // 5, 5, *like.shape).any(0)
-        return found[0] | found[1], found[2] | found[3], found[4]
-
-    boxes = [x for x in (a, b) if isinstance(x, Interval)]
-    is_odd = jnp.stack([~((x.lo > -np.inf) & (x.hi < np.inf)).all() for x in boxes]).any()
-    # One decision for a whole `vmap`, which would otherwise take both branches.
-    return lax.cond(eqxi.unvmap_any(is_odd), find, lambda: (jnp.zeros_like(like, bool),) * 3)
 
 
 def _bilinear(product: Product, a: Value, b: Value, count: int, flag: Array) -> Interval:
@@ -104,11 +74,13 @@ def _bilinear(product: Product, a: Value, b: Value, count: int, flag: Array) -> 
         mid, radius = _by_point(product, a, b, count)
     else:
         mid, radius = _by_point(lambda x, w: product(w, x), lift(b), a, count)
-    falls, rises, is_empty = _exceptions(product, *lax.stop_gradient((a, b)), mid)
-    is_finite = abs(mid) + radius < np.inf
-    lo = jnp.where(is_finite & ~falls, mid - radius, -np.inf)
-    hi = jnp.where(is_finite & ~rises, mid + radius, np.inf)
-    return unchecked(*(jnp.where(is_empty, np.nan, end) for end in (lo, hi)), flag & is_finite)
+    # An unbounded factor, unless it meets a zero, makes the radius at least twice this. Only an
+    # empty one makes it NaN.
+    is_unbounded = radius >= _floor(radius) * rounding.huge(radius) / 2
+    is_unbounded |= ~(abs(mid) < np.inf) & ~jnp.isnan(radius)
+    lo = lax.select(is_unbounded, jnp.full_like(mid, -np.inf), mid - radius)
+    hi = lax.select(is_unbounded, jnp.full_like(mid, np.inf), mid + radius)
+    return unchecked(lo, hi, flag & ~jnp.isnan(radius))
 
 
 def _operands(a: Value, b: Value, dtype: np.dtype) -> tuple[Value, Value]:

@@ -19,6 +19,8 @@ from jaxnsd._program import Op
 
 # Longer sums are taken in blocks, so that the error bound grows with the logarithm of the length.
 _BLOCK = 256
+# Shorter reductions are written out: XLA then fuses them, and stores none of their terms.
+SHORT = 16
 
 
 def growth(roundings: int, like: Array) -> float:
@@ -66,12 +68,23 @@ def flattened(x: Array, axes: Sequence[int]) -> Array:
     return x.transpose(*others, *axes).reshape(*shape, math.prod(x.shape[i] for i in axes))
 
 
+def unstacked(x: Array, axes: Sequence[int]) -> list[Array]:
+    """The slices of `x` at each index along these axes."""
+    parts = [x]
+    for axis in sorted(axes, reverse=True):
+        parts = [piece for part in parts for piece in jnp.unstack(part, axis=axis)]
+    return parts
+
+
 def sum_over(x: Interval, axes: Sequence[int]) -> Interval:
     """The sum along some axes, for any dtype but half precision."""
     axes = tuple(axes)
     count = math.prod(x.shape[i] for i in axes)
     if count == 1:
         return each(lambda part: part.squeeze(axes), x)
+    if 1 < count <= SHORT:
+        fold = lambda combine: lambda part: functools.reduce(combine, unstacked(part, axes))
+        return summed(fold(lax.add), [x], count, fold(lax.bitwise_and)(x.is_continuous))
     if count <= 2 * _BLOCK or not rounding.is_float(x.dtype):
         add_up = lambda terms: lax.reduce_sum(terms, axes)
         return summed(add_up, [x], count, x.is_continuous.all(axes))
