@@ -56,7 +56,7 @@ class Block(eqx.Module):
         if isinstance(self.model, Stored):
             return getattr(self.model, self.name)
         (rows, columns), dtype = self.shape, self.model.z.dtype
-        if rows < columns and self.model.is_transposable:
+        if rows <= columns and self.model.is_transposable:
             return jax.vmap(self.T)(jnp.eye(rows, dtype=dtype))
         return to_matrix(self, columns, dtype)
 

@@ -16,6 +16,7 @@ _SMOOTH = (
     | MOVEMENT
     | frozenset(
         """
+    bcoo_dot_general bcoo_todense bcsr_dot_general bcsr_todense
     cholesky conv_general_dilated cumlogsumexp cumprod cumsum dot_general fft ppermute psum
     psum_invariant ragged_dot_general reduce_prod reduce_scatter reduce_sum reduce_window_sum
     scatter-add scatter-mul scatter-sub triangular_solve tridiagonal_solve

@@ -6,8 +6,8 @@ import pytest
 
 from jaxnsd import abs_linearize, abs_normal_form
 
+from ..quick import quick_jit
 from .cases import PIECEWISE_LINEAR, PIECEWISE_SMOOTH, flat, points
-from .quick import quick_jit
 
 
 def by_formula(a, b, Z, L, J, Y, dx):

@@ -57,14 +57,17 @@ class System:
             self._matrix = dense.astype(self._dtype)
             self._factors = lu_factor(self._matrix)
             self._product = lambda x: dot(self._matrix, x)
-        elif solver != "iterative":
+            self._rows = jnp.abs(self._matrix).sum(axis=1)
+            return
+        self._rows = krylov.row_sizes(self._product, like.astype(self._dtype))
+        if solver != "iterative":
             structure = jax.ShapeDtypeStruct(like.shape, self._dtype)
             self._operator = lx.FunctionLinearOperator(self._product, structure)
             self._state = solver.init(self._operator, {})
 
     def solve(self, b: Array, rtol: Any = 0.0) -> tuple[Array, Array]:
-        """x, and whether it is a solution: to `rtol`, or as nearly as rounding allows."""
-        rtol = jnp.maximum(rtol, precision(self._dtype)).astype(self._dtype)
+        """x, and whether it is a solution: to `rtol`, or nearly as well as rounding allows."""
+        rtol = jnp.maximum(jnp.asarray(rtol, self._dtype), precision(self._dtype))
         unit, restore = self._normalised(b)
         x = self._solve(unit, rtol)
         return restore(x), self._is_solved(x, unit, rtol)
@@ -72,12 +75,14 @@ class System:
     def solve_or_fit(self, b: Array, rtol: Any = 0.0) -> tuple[Array, Array]:
         """Like `solve`, but where that fails, x is the least-squares fit of least length."""
         x, is_solved = self.solve(b, rtol)
-        rtol = jnp.maximum(rtol, precision(self._dtype)).astype(self._dtype)
         unit, restore = self._normalised(b)
+        if self._solver != "direct":
+            is_large = self._noise(x) > precision(self._dtype) * norm(b)
+            is_solved = only_if(is_solved & is_large, lambda _: self._is_regular(), is_solved)
 
         def fit(_: Any) -> tuple[Array, Array]:
             x = self._fit(unit, 0.0)
-            return restore(x), self._is_solved(x, unit, rtol)
+            return restore(x), self._is_solved(x, unit, jnp.asarray(rtol, self._dtype))
 
         return only_if(~is_solved & jnp.isfinite(unit).all(), fit, (x, is_solved))
 
@@ -94,7 +99,7 @@ class System:
         if self._solver == "direct":
             return lu_solve(self._factors, b)
         if self._solver == "iterative":
-            return krylov.bicgstab(self._product, b, rtol)
+            return krylov.bicgstab(self._product, b, self._rows, rtol)
         options = {"state": self._state, "throw": False}
         return lx.linear_solve(self._operator, b, self._solver, **options).value
 
@@ -110,20 +115,28 @@ class System:
             return self._solve(b, jnp.array(precision(self._dtype), self._dtype))
         return krylov.least_squares(self._product, b, damping, precision(self._dtype))
 
+    def _noise(self, x: Array, rows: Any = 1) -> Array:
+        """What rounding `x` does to the residual."""
+        shaken = x.astype(self._dtype) * generic(x.shape, self._dtype)
+        return self._eps * norm(self._product(shaken) / rows)
+
     def _is_solved(self, x: Array, b: Array, rtol: Array) -> Array:
         error, size = norm(self._product(x) - b), norm(b)
         if self._solver == "direct":
             return (error <= size / 2) & self._is_regular()
-        noise = self._eps * norm(self._product(x * generic(x.shape, x.dtype)))
-        wanted = 2 * rtol if self._solver == "iterative" else jnp.maximum(rtol, 1e-3)
+        # A Lineax solver has tolerances of its own.
+        wanted = jnp.maximum(100 * rtol, self._eps**0.5 if self._solver == "iterative" else 1e-2)
+        noise = self._noise(x)
         return (error <= wanted * size + 16 * noise) & (error + noise <= size / 2)
 
     def _is_regular(self) -> Array:
-        """Whether rounding a solution leaves its equations standing, whatever the rows' scales.
+        """Whether a solve with an arbitrary right side means anything, whatever the rows' scales.
 
-        A singular matrix seldom has an exactly zero pivot. It has a huge, meaningless solution.
+        In rounded arithmetic a singular system seldom fails. It has a huge, meaningless solution.
         """
-        sizes = jnp.abs(self._matrix)
-        rows = sizes.sum(axis=1)
-        x = lu_solve(self._factors, rows * generic(rows.shape, rows.dtype))
-        return self._eps * largest(dot(sizes, jnp.abs(x)) / rows) < 0.05
+        b = generic(self._rows.shape, self._dtype)
+        x = self._solve(self._rows * b, jnp.array(0.01 / b.size**0.5, self._dtype))
+        if self._solver == "direct":
+            return self._eps * largest(dot(jnp.abs(self._matrix), jnp.abs(x)) / self._rows) < 0.05
+        error = norm(self._product(x) / self._rows - b)
+        return error + 4 * self._noise(x, self._rows) < 0.05 + 0.01 * norm(b)

@@ -21,6 +21,7 @@ MAX_RESTARTS = 4096
 _MAX_RUN = 1000
 _ROUNDED_STEPS = 60
 _GAIN = 1e-3
+_FAINT = 1e-2
 _LOOSE = 1e-4  # What an iterative solver must gain while the signs are still changing.
 
 
@@ -134,7 +135,8 @@ class Search:
         width = jnp.where((width > self.thinnest) & (run.steps < _ROUNDED_STEPS), width, 0)
         point = self._evaluate(dx + t * direction, width)
 
-        signs, size, steps = sign_or(point.z, run.signs), norm(point.residual), run.steps + 1
+        signs = jnp.where(is_rounded, sign_or(point.z, run.signs), _flipped(run.signs, point.z))
+        size, steps = norm(point.residual), run.steps + 1
         is_stuck = Checkpoint(run.signs, before).is_repeated(signs, size)
         is_stuck = ~is_rounded & (is_stuck | run.checkpoint.is_repeated(signs, size))
         is_stuck |= self._has_gained(run.found) & (size >= run.found.size)
@@ -159,3 +161,12 @@ class Search:
             jnp.where(found.steps == 0, ~is_regular, found.is_singular),
             found.steps + 1,
         )
+
+
+def _flipped(signs: Array, z: Array) -> Array:
+    """The signs of `z`, except that faint disagreements wait until they are the largest left.
+
+    They may be errors of the last solve, and following those makes the signs chatter for ever.
+    """
+    excess = jnp.where(signs * z < 0, jnp.abs(z), 0)
+    return jnp.where(excess > _FAINT * largest(excess), -signs, signs)

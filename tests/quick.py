@@ -1,4 +1,4 @@
-"""Most of these tests' time is compilation, so they ask XLA to take less trouble."""
+"""For tests whose time is mostly compilation: asking XLA to take less trouble."""
 
 import functools
 
