@@ -6,10 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from .._program import Constant, Op, Program, Values, Var, compiled, is_inexact, trace
 from .calls import has_foreign_rule
 from .direction import Direction
+from .dual import all_finite
 from .explicit import Explicit
 from .limit import Layout, limit
 from .slopes import stands_on_rule
@@ -53,19 +55,21 @@ class Derivative:
         self, program: Program, args: Values, linear: Values
     ) -> tuple[Program, Values, bool]:
         explicit = Explicit(program, self.moved)
+        discards = self.reverse and explicit.discards
 
         def derivative(args: Values, linear: Values) -> Values:
             function = _partial(explicit, args, self.moved, self.outputs)
             point = [args[i] for i in self.moved]
             if self.reverse:
-                _, pullback, values = jax.vjp(function, point, has_aux=True)
-                [result] = pullback(linear)
+                outputs, pullback, values = jax.vjp(function, point, has_aux=True)
+                flags = [all_finite(lax.stop_gradient(outputs))] if discards else []
+                result = [*pullback(linear)[0], *flags]
             else:
                 _, result, values = jax.jvp(function, (point,), (linear,), has_aux=True)
             return [*(values if self.values else ()), *result]
 
         derived, consts, _ = trace(derivative, args, linear)
-        return derived, consts, explicit.discards
+        return derived, consts, discards
 
 
 def _partial(
@@ -107,7 +111,7 @@ def _evaluate(
     moved = tuple(num_consts + i for i in derivative.moved)
     guarded, consts, _ = trace(Untaken(derived, linear, moved, discards), *inputs)
     num_results = len(derivative.moved if derivative.reverse else derivative.outputs)
-    layout = Layout(moved, linear if derivative.reverse else (), len(derived.outputs) - num_results)
+    layout = Layout(moved, linear if derivative.reverse else (), len(guarded.outputs) - num_results)
     return limit(guarded, layout.shifted(len(consts)), [*consts, *inputs], direction)
 
 

@@ -7,22 +7,35 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from .._program import is_float
 from .._program.compat import varying_axes
 from .._program.devices import manual_axes
+from .._program.fusion import computed_once
 from .dual import Dual, Outer, slope_dtype
 
 # A longer factor is itself an outer product, so that few random numbers are ever drawn.
 _LONGEST_FACTOR = 4096
 
 
+def seed_of(key: Any) -> Any:
+    """The integers of a PRNG key. None stands for `jax.random.key(0)`."""
+    if key is None:
+        return np.zeros(2, "uint32")
+    return key if key.dtype == "uint32" else jax.random.key_data(key)
+
+
 class Direction(NamedTuple):
-    """The leaves of a `given` direction, then a Gaussian one from `key`. Either may be None."""
+    """The leaves of a `given` direction, then a Gaussian one from `seed`. Either may be None."""
 
     given: list[Any] | None
-    key: Any
+    seed: Any
+
+    def probe(self, leaves: Sequence[Any]) -> list[Any]:
+        """One more Gaussian direction, independent of the others."""
+        return gaussian(self.seed, leaves, stream=2**31 - 1)
 
     def attach(self, leaves: Sequence[Any]) -> list[Dual]:
         """The leaves of the point, with their slopes."""
@@ -31,18 +44,18 @@ class Direction(NamedTuple):
             levels.append(
                 [d.astype(slope_dtype(x.dtype)) for d, x in zip(self.given, leaves, strict=True)]
             )
-        if self.key is not None:
-            levels += _random_levels(self.key, leaves)
+        if self.seed is not None:
+            levels += _random_levels(self.seed, leaves)
         return [Dual(x, tuple(slopes)) for x, *slopes in zip(leaves, *levels, strict=True)]
 
 
-def _random_levels(key: Any, leaves: Sequence[Any]) -> list[list[Any]]:
+def _random_levels(seed: Any, leaves: Sequence[Any]) -> list[list[Any]]:
     """Inside `shard_map`, one direction that all devices share, then one of each shard's own.
 
     The first makes the subgradients of replicas add up. The second settles ties between shards.
     A leaf's type cannot tell a shard from a replica, so both are drawn.
     """
-    shared = gaussian(key, leaves)
+    shared = gaussian(seed, leaves)
     axes = manual_axes()
     if axes and varying_axes(lax.axis_index(axes)):
         groups = [tuple(axis for axis in axes if axis in varying_axes(x)) for x in leaves]
@@ -50,22 +63,45 @@ def _random_levels(key: Any, leaves: Sequence[Any]) -> list[list[Any]]:
         groups = [axes] * len(leaves)
     if not any(groups):
         return [shared]
-    fold = lambda group: jax.random.fold_in(key, lax.axis_index(group) if group else 0)
-    own = {group: gaussian(fold(group), leaves) for group in dict.fromkeys(groups)}
+    stream = lambda group: lax.axis_index(group) if group else 0
+    own = {group: gaussian(seed, leaves, stream(group) + 1) for group in dict.fromkeys(groups)}
     return [shared, [own[group][i] for i, group in enumerate(groups)]]
 
 
-def gaussian(key: Any, leaves: Sequence[Any]) -> list[Any]:
-    """A generic direction, which depends on the key and on the leaves' shapes alone.
+def gaussian(seed: Any, leaves: Sequence[Any], stream: Any = 0) -> list[Any]:
+    """A generic direction, which depends on the seed, the stream and the leaves' shapes alone.
 
     It need not be dense: the choices rest on the signs of finitely many linear forms, and a form
     that is not zero is almost surely not zero on an outer product of Gaussian vectors.
     """
     sizes = [size for x in leaves for size in _sizes(x)]
-    numbers = jax.random.normal(key, (sum(sizes),), "float32")
+    numbers = _normal(seed, stream, sum(sizes))
     ends = itertools.accumulate(sizes)
     vectors = (numbers[end - size : end] for size, end in zip(sizes, ends, strict=True))
     return [_slope(x, vectors) for x in leaves]
+
+
+def _normal(seed: Any, stream: Any, size: int) -> Any:
+    """Gaussian numbers by Box and Muller's method, from a hash of their position.
+
+    `jax.random.normal` would double the compile time of a small model's step, and has only 2**23
+    values, which would tie more often.
+    """
+
+    def uniform(parity: int) -> Any:
+        bits = jnp.arange(parity, 2 * size, 2, dtype="uint32")
+        for word in (jnp.asarray(stream).astype("uint32"), *seed):
+            bits = _scramble(bits + np.uint32(0x9E3779B9)) ^ word
+        return (_scramble(bits).astype("float32") + 0.5) * (2.0**-32 - 2.0**-56)
+
+    return computed_once(jnp.sqrt(-2 * jnp.log(uniform(0))) * jnp.cos(2 * np.pi * uniform(1)))
+
+
+def _scramble(bits: Any) -> Any:
+    """A bijection in which each bit affects all: the finaliser of Appleby's MurmurHash3."""
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        bits = (bits ^ (bits >> shift)) * np.uint32(factor)
+    return bits ^ (bits >> 16)
 
 
 def _parts(length: int) -> list[int]:
@@ -84,7 +120,7 @@ def _slope(x: Any, vectors: Iterator[Any]) -> Any:
 
     def factor(length: int) -> Any:
         first, *others = (draw().astype(slope_dtype(x.dtype)) for _ in _parts(length))
-        return jnp.outer(first, others[0]).ravel()[:length] if others else first
+        return jnp.outer(first, others[0]).ravel()[:length] if others else jnp.asarray(first)
 
     factors = tuple(map(factor, x.shape or (1,)))
     return Outer(factors) if x.ndim > 1 else factors[0].reshape(x.shape)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from .._program import ELEMENTWISE, IDENTITIES, REARRANGEMENTS, Op, is_inexact
-from .._program.devices import placed_like
+from .._program.devices import manual_axes, placed_like, sum_over_devices
 from .dual import as_dual, count_levels, slopes_of, value_of
 
 # Relative error allowed in slopes that are equal in exact arithmetic.
@@ -126,8 +126,21 @@ def inherited(op: Op, args: Sequence[Any], outputs: Sequence[Any]) -> list[Doubt
             for i in range(len(outputs))
         ]
     else:
-        doubt = overall(doubts)
+        doubt = _across_devices(op, overall(doubts))
     return [new_doubt(value_of(y), *doubt) for y in outputs]
+
+
+def _across_devices(op: Op, doubt: Doubt) -> Doubt:
+    """After a collective, any device's doubt is every device's."""
+    names = op.params.get("axis_name", op.params.get("axes", ()))
+    axes = [axis for axis in manual_axes() if axis in jax.tree.leaves(names)]
+    if not axes:
+        return doubt
+    powers = np.uint32(1) << np.arange(32, dtype="uint32")
+    merge = lambda bits: jnp.sum(
+        powers * jnp.sign(sum_over_devices(jnp.sign(bits & powers), axes)), dtype="uint32"
+    )
+    return Doubt(merge(doubt.jumps), merge(doubt.singular), doubt.normal)
 
 
 def overall(doubts: Sequence[Doubt]) -> Doubt:

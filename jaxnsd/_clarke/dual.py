@@ -7,8 +7,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from .._program import is_inexact
 from .._program.devices import placed_like
 
 
@@ -84,3 +86,10 @@ def side(x: Any, y: Any = None) -> Any:
     for a, b in reversed([*zip(slopes_of(x, levels), others, strict=True)]):
         sign = jnp.where(a > b, jnp.int8(1), jnp.where(a < b, jnp.int8(-1), sign))
     return sign
+
+
+def all_finite(values: Sequence[Any]) -> Any:
+    """Whether the floating values, and their slopes, are finite throughout."""
+    duals = [as_dual(x) for x in values if is_inexact(jnp.asarray(value_of(x)))]
+    arrays = [a for x in duals for a in (x.value, *slopes_of(x, len(x.slopes)))]
+    return functools.reduce(jnp.logical_and, (jnp.isfinite(a).all() for a in arrays), np.True_)

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 
 from .._program import MOVEMENT, Atom, Op, Program, is_float, is_inexact
+from .._program.devices import placed_like
 from .choices import CHOICES
-from .dual import Dual, as_dual, count_levels, slopes_of, value_of
-from .slopes import SINGULAR, stands_on_rule, steps_of, tangents
+from .dual import Dual, all_finite, as_dual, count_levels, slopes_of, value_of
+from .slopes import SINGULAR, stands_on_rule, steps_of, tangents, widen
 
 RANKINGS = frozenset({"argmax", "argmin", "sort", "top_k", "approx_top_k", "winner"})
 
@@ -80,7 +81,7 @@ def singular_points(op: Op, args: Sequence[Any], outputs: Sequence[Any]) -> Any:
         return values[0] == 0
     if op.name in SINGULAR:
         return _at_pole(op, values, steps_of(args))
-    broken = _all_finite(args) & ~_all_finite(outputs)
+    broken = all_finite(args) & ~all_finite(outputs)
     return (
         broken | _degenerate(op, value_of(outputs[_SPECTRA[op.name]]))
         if op.name in _SPECTRA
@@ -98,14 +99,6 @@ def _at_pole(op: Op, values: Sequence[Any], steps: Sequence[dict[int, Any]]) -> 
     return bad
 
 
-def _all_finite(duals: Sequence[Any]) -> Any:
-    floating = [as_dual(x) for x in duals if is_inexact(jnp.asarray(value_of(x)))]
-    arrays = [a for x in floating for a in (x.value, *slopes_of(x, len(x.slopes)))]
-    return functools.reduce(
-        jnp.logical_and, (jnp.isfinite(a).all() for a in arrays), jnp.array(True)
-    )
-
-
 def _degenerate(op: Op, spectrum: Any) -> Any:
     count = spectrum.shape[-1]
     close = (
@@ -118,16 +111,15 @@ def _degenerate(op: Op, spectrum: Any) -> Any:
 def _off_apex(op: Op, values: Sequence[Any], outputs: Sequence[Any]) -> Any:
     """A root is a norm at zero only if its sum is at a minimum there, and not by cancellation."""
     form, (zero, *operands) = op.params["norm"], values
-    total, leaves = form.of(operands[form.num_leaves :]), operands[: form.num_leaves]
-    generic = [
-        jnp.cos(jnp.arange(x.size, dtype="float32") + i).reshape(x.shape).astype(x.dtype)
-        for i, x in enumerate(leaves)
-    ]
+    total, leaves = form.of(operands[form.num_leaves :]), [*map(widen, operands[: form.num_leaves])]
+    generic = [_generic(x, seed) for seed, x in enumerate(leaves)]
     slope = jax.jvp(total, (leaves,), (generic,))[1]
-    heading = [value_of(x) for x in outputs[2:]]
-    return zero & (
-        (slope != 0) | (total(heading) < 0) | (total([abs(x).astype(x.dtype) for x in generic]) < 0)
-    )
+    return zero & ((slope != 0) | (total([*map(value_of, outputs[2:])]) < 0))
+
+
+def _generic(like: Any, seed: int) -> Any:
+    numbers = jnp.cos(jnp.arange(like.size, dtype="float32") + seed / 3)
+    return placed_like(numbers.reshape(like.shape).astype(like.dtype), like)
 
 
 def ranking_behind(program: Program, lookup: Op) -> Op | None:

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 
 from .._program import Op, Values
 from .dual import count_levels, slopes_of, value_of
+from .slopes import widen
 
 
 def _magnified(leaf: Any, degree: float) -> Any:
     """The elements so small that their power underflows, scaled until it does not."""
-    info = jnp.finfo(leaf.dtype)
+    info, leaf = jnp.finfo(leaf.dtype), widen(leaf)
     small = 2.0 ** round(info.minexp / degree + 1)
     # Outside the `where`, XLA would move the scale out of the power.
     return jnp.where(abs(leaf) < small, leaf * (2.0 ** round(info.maxexp / 4 / degree) / small), 0)
@@ -25,14 +26,11 @@ def follow_heading(op: Op, zero: Any, *operands: Any) -> Values:
     """
     form, zero = op.params["norm"], value_of(zero)
     duals = operands[: form.num_leaves]
-    leaves = [jnp.asarray(value_of(x)) for x in duals]
+    leaves = [widen(value_of(x)) for x in duals]
     total = form.of([value_of(x) for x in operands[form.num_leaves :]])
     per_leaf = [slopes_of(x, max(1, count_levels(duals))) for x in duals]
-    steps = [
-        [s.astype(x.dtype) for s, x in zip(level, leaves, strict=True)]
-        for level in zip(*per_leaf, strict=True)
-    ]
-    tiny = [_magnified(x, form.degree) for x in leaves]
+    steps = [[*level] for level in zip(*per_leaf, strict=True)]
+    tiny = [_magnified(jnp.asarray(value_of(x)), form.degree) for x in duals]
 
     _, spread = jax.vjp(total, [jnp.ones_like(x) for x in leaves])
     heading = steps[-1]

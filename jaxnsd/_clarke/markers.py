@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from .dual import slope_dtype
+
 
 def _marker(name: str, plain: Callable[..., list[Any]]) -> Primitive:
     """A primitive that computes `plain`, and has no derivative."""
@@ -40,7 +42,11 @@ def _marker(name: str, plain: Callable[..., list[Any]]) -> Primitive:
 
 def _no_heading(zero: Any, *operands: Any, norm: Any) -> list[Any]:
     leaves = operands[: norm.num_leaves]
-    return [zero, jnp.zeros_like(zero, norm.dtype), *map(jnp.zeros_like, leaves)]
+    return [
+        zero,
+        jnp.zeros_like(zero, norm.dtype),
+        *(jnp.zeros_like(x, slope_dtype(x.dtype)) for x in leaves),
+    ]
 
 
 def group_winners(keys: list[Any], groups: Any, num_groups: int) -> Any:

@@ -15,7 +15,9 @@ import numpy as np
 
 from .._program import MOVEMENT, Atom, Constant, Keyed, Op, Program, is_float, is_inexact, trace
 from .calls import is_hypot
+from .dual import slope_dtype
 from .markers import blind, heading_p
+from .slopes import wide_version, widen
 
 # Operations that keep the degree of their homogeneous operands.
 _SCALINGS = {"mul", "div", "dot_general", "conv_general_dilated"}
@@ -36,11 +38,12 @@ class Form:
 
     @property
     def dtype(self) -> Any:
-        return self.keyed.program.outputs[0].dtype
+        return slope_dtype(self.keyed.program.outputs[0].dtype)
 
     def of(self, coefficients: Sequence[Any]) -> Any:
-        """The sum, as a function of the list of leaves."""
-        return lambda leaves: self.keyed.program(*leaves, *coefficients)[0]
+        """The sum, as a function of the list of leaves, in the precision of slopes."""
+        step = lambda op, args: wide_version(op)(*map(widen, args))
+        return lambda leaves: self.keyed.program.run([*leaves, *coefficients], step)[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,9 +60,13 @@ class Norm:
         zero = self.root.bind(*map(blind, args))[0] == 0
         vanishes, gain, *heading = heading_p.bind(zero, *operands, norm=self.form)
         leaves, coefficients = operands[: self.form.num_leaves], operands[self.form.num_leaves :]
-        linear = gain * jax.jvp(self.form.of(coefficients), (heading,), (list(leaves),))[1]
+        linear = gain * jax.jvp(self.form.of(coefficients), (heading,), ([*map(widen, leaves)],))[1]
         safe = [jnp.where(vanishes, 1, x) for x in args[:count]]
-        return jnp.where(vanishes, linear, self.root.bind(*safe, *args[count:])[0])
+        return jnp.where(
+            vanishes,
+            linear.astype(self.root.outputs[0].dtype),
+            self.root.bind(*safe, *args[count:])[0],
+        )
 
 
 def find_norms(program: Program, moving: set[Atom]) -> dict[Op, Norm]:

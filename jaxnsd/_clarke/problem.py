@@ -9,10 +9,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 from .._program import Program, Values, is_dynamic, is_float, is_inexact, trace
 from .derivative import Derivative
-from .direction import Direction
+from .direction import Direction, seed_of
 
 Argnums = int | Sequence[int]
 
@@ -48,7 +49,7 @@ class Problem:
 
     def derivative(self, linear: Values, *, reverse: bool = True, values: bool = False) -> Values:
         derivative = Derivative(self.moved, self.outputs, reverse, values)
-        eager = not any(isinstance(x, jax.core.Tracer) for x in self.args)
+        eager = not any(isinstance(x, Tracer) for x in self.args)
         return derivative(
             self.program, self.args, linear, self.direction, eager and self.has_python_floats
         )
@@ -130,7 +131,7 @@ class Transform:
         program, consts, unflatten = trace(function, point)
         result, _ = unflatten([jax.ShapeDtypeStruct(x.shape, x.dtype) for x in program.outputs])
         given = None if self.direction is None else matching("direction", self.direction, point)
-        direction = Direction(given, as_key(self.key))
+        direction = Direction(given, seed_of(self.key))
         others = [*(x for i, x in enumerate(args) if i not in positions), *kwargs.values()]
         floats = any(isinstance(x, float) for x in others)
         inputs = [*consts, *jax.tree.leaves(point)]
@@ -172,7 +173,7 @@ def matching(what: str, tree: Any, point: Any) -> Values:
             raise ValueError(f"`{name}` has shape {array.shape}, but the argument has {x.shape}.")
         if is_float(x) and jnp.iscomplexobj(array):
             raise TypeError(f"`{name}` is complex, but the argument is real.")
-        if not isinstance(leaf, jax.core.Tracer) and not np.isfinite(np.asarray(leaf)).all():
+        if not isinstance(leaf, Tracer) and not np.isfinite(np.asarray(leaf)).all():
             raise ValueError(f"`{name}` is not finite.")
         arrays.append(array)
     return arrays
@@ -190,7 +191,3 @@ def _check_key(name: str, key: Any) -> None:
         f"The `key` of `{name}` must be a single PRNG key, such as `jax.random.key(0)`, or None, "
         f"but got {found}."
     )
-
-
-def as_key(key: Any) -> Any:
-    return jax.random.key(0) if key is None else key

@@ -1,22 +1,21 @@
 """`clarke_report`: whether a subgradient is guaranteed, and if not, where it fails."""
 
-import functools
 import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+from jax.core import Tracer
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from .._program import Program, Values, compiled, trace
 from .api import ones, wraps
 from .audit import Audit, Site
 from .calls import has_foreign_rule, see_through
-from .direction import Direction, gaussian
+from .direction import Direction
 from .doubt import doubt_of, overall
-from .dual import Dual, count_levels, slopes_of, value_of
+from .dual import Dual, all_finite, count_levels
 from .explicit import Explicit
 from .problem import Argnums, Problem, Transform
 from .roles import Roles, moving_atoms
@@ -57,7 +56,7 @@ class ClarkeReport(eqx.Module):
             yield f"  {rule}"
 
     def __repr__(self) -> str:
-        if isinstance(self.guaranteed, jax.core.Tracer) or jnp.ndim(self.guaranteed):
+        if isinstance(self.guaranteed, Tracer) or jnp.ndim(self.guaranteed):
             return f"ClarkeReport(guaranteed={self.guaranteed}, num_ties={self.num_ties})"
         return "\n".join(self._lines())
 
@@ -118,12 +117,16 @@ def _report(problem: Problem) -> ClarkeReport:
         problem.args, problem.direction
     )
     gradient = problem.derivative([ones(x.aval) for x in program.outputs])
-    finite = functools.reduce(jnp.logical_and, (jnp.isfinite(x).all() for x in gradient), finite)
+    finite &= all_finite(gradient)
     total = lambda ties: sum(
         (n for site, n in counts.items() if (site.event == "tie") == ties), jnp.int32(0)
     )
     return ClarkeReport(
-        finite & (total(False) == 0), total(True), counts, finite, _rules(program, problem.moved)
+        finite & (total(False) == 0),
+        jnp.asarray(total(True)),
+        counts,
+        finite,
+        _rules(program, problem.moved),
     )
 
 
@@ -146,7 +149,7 @@ def _audit(
     explicit, consts, _ = trace(Explicit(program, moved), *args)
     explicit = see_through(explicit)
     point = [args[i] for i in moved]
-    probe = gaussian(jax.random.fold_in(direction.key, 2**31 - 1), point)
+    probe = direction.probe(point)
     duals = [
         Dual(x.value, (*x.slopes, p)) for x, p in zip(direction.attach(point), probe, strict=True)
     ]
@@ -165,5 +168,4 @@ def _audit(
             counts[site] -= audit.tally[site._replace(event="flat")]
         if site.event in reached:
             counts[site] = jnp.where(reached[site.event] & audit.bits[site.line], counts[site], 0)
-    arrays = [a for y in outputs for a in (value_of(y), *slopes_of(y, audit.levels))]
-    return counts, jnp.all(jnp.stack([jnp.isfinite(a).all() for a in arrays]))
+    return counts, all_finite(outputs)

@@ -48,16 +48,18 @@ def stands_on_rule(op: Op) -> bool:
     ) and op.name not in _SCATTERS
 
 
-def _widen(x: Any) -> Any:
+def widen(x: Any) -> Any:
     x = jnp.asarray(x)
     return x.astype(slope_dtype(x.dtype)) if is_inexact(x) else x
 
 
-def _wide_version(op: Op) -> Callable[..., list[Any]]:
+def wide_version(op: Op) -> Callable[..., list[Any]]:
     """`op`, for operands of at least 32 bits, and with products at full precision."""
     if op.name in _SCATTERS and any(jnp.finfo(x.dtype).bits < 32 for x in op.outputs):
         options = {k: op.params[k] for k in ("indices_are_sorted", "unique_indices", "mode")}
-        return lambda *args: [_SCATTERS[op.name](*args, op.params["dimension_numbers"], **options)]
+        return lambda x, i, new: [
+            _SCATTERS[op.name](x, i, new, op.params["dimension_numbers"], **options)
+        ]
     changed: dict[str, Any] = {
         key: slope_dtype(value)
         for key, value in op.params.items()
@@ -88,7 +90,7 @@ def steps_of(args: Sequence[Any]) -> list[dict[int, Any]]:
 
 def by_output(op: Op, by_level: Sequence[Sequence[Any]]) -> Slopes:
     pairs = zip(op.outputs, zip(*by_level, strict=True), strict=True)
-    return [tuple(map(_widen, slopes)) if is_inexact(var) else () for var, slopes in pairs]
+    return [tuple(map(widen, slopes)) if is_inexact(var) else () for var, slopes in pairs]
 
 
 def smooth_slopes(op: Op, args: Sequence[Any]) -> Slopes:
@@ -99,7 +101,7 @@ def smooth_slopes(op: Op, args: Sequence[Any]) -> Slopes:
         return [slopes]
     if op.name in ("reduce_precision", "nextafter"):
         return [slopes_of(args[0], count_levels(args))]
-    values, function = [_widen(value_of(x)) for x in args], _wide_version(op)
+    values, function = [widen(value_of(x)) for x in args], wide_version(op)
     by_level = []
     for steps in steps_of(args):
         try:
@@ -130,7 +132,7 @@ def _kept_factored(op: Op, x: Dual) -> tuple[Any, ...] | None:
 
 
 def _product(op: Op, x: Dual, y: Dual) -> tuple[Any, ...]:
-    bind, values = _wide_version(op), [_widen(x.value), _widen(y.value)]
+    bind, values = wide_version(op), [widen(x.value), widen(y.value)]
 
     def term(position: int, operand: Dual, level: int) -> Any:
         multiply = lambda slope: bind(*values[:position], slope, *values[position + 1 :])[0]

@@ -8,6 +8,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
@@ -76,6 +77,15 @@ class _TieFinder(Tallying):
     def __init__(self, roles: Roles) -> None:
         super().__init__(["ties"])
         self._roles = roles
+        self._masks: dict[Any, Any] = {}
+
+    def run(self, program: Program, args: Sequence[Any]) -> Values:
+        outer, self._masks = self._masks, {}
+        outputs = super().run(program, args)
+        for mask in self._masks.values():
+            self.count("ties", jnp.any(mask))
+        self._masks = outer
+        return outputs
 
     def owns(self, value: Any) -> bool:
         return False
@@ -87,7 +97,10 @@ class _TieFinder(Tallying):
         return self._roles.chooses(op)
 
     def apply(self, op: Op, args: Values) -> Values:
-        self.count("ties", jnp.any(CHOICES[op.name].ties(op, *args)))
+        # Layers of one shape share a reduction, which saves kernels.
+        ties = jnp.asarray(CHOICES[op.name].ties(op, *args))
+        kind = jax.typeof(ties)
+        self._masks[kind] = self._masks[kind] | ties if kind in self._masks else ties
         return op.bind(*args)
 
 

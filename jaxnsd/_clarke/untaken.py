@@ -47,8 +47,9 @@ def _copy_edges(op: Op) -> Iterator[Edge]:
 class Untaken(Interpreter):
     """Evaluates a derivative program that is linear in the inputs at `linear`.
 
-    Matrix products are guarded only if `discards`, since that costs a pass over their operands,
-    and never against the point of differentiation, at `moved`, which is taken to be finite.
+    Matrix products are guarded only if `discards`, since that costs a pass over an operand, and
+    never against the point of differentiation, at `moved`, which is taken to be finite. The
+    program's last output then says whether f's value is finite, and is consumed here.
     Checkpoints and the derivatives of pooling are spelt out on the way.
     """
 
@@ -62,9 +63,17 @@ class Untaken(Interpreter):
         self._linear = Flow(self._program, _linear_edges).downstream(inputs[i] for i in linear)
         self._point = Flow(self._program, _copy_edges).downstream(inputs[i] for i in moved)
         self._discards = discards
+        self._value_is_finite: Any = False
 
     def __call__(self, *args: Any) -> Values:
-        return self.run(self._program, args)
+        outputs = self.run(self._program, args)
+        return outputs[:-1] if self._discards else outputs
+
+    def step(self, op: Op, args: Values) -> Values:
+        outputs = super().step(op, args)
+        if self._discards and self._program.outputs[-1] in op.outputs:
+            [self._value_is_finite] = outputs
+        return outputs
 
     def owns(self, value: Any) -> bool:
         return False
@@ -109,43 +118,30 @@ class Untaken(Interpreter):
         assert position is not None
         if op.name in _SOLVES:
             return _solve(op, args, position)
-        guard = {"mul": _guard_product, "div": _guard_quotient}.get(op.name, _guard_contraction)
-        pair = guard(op, position, args[position], args[1 - position])
+        guard = {"mul": _guard_product, "div": _guard_quotient}.get(
+            op.name, self._guard_contraction
+        )
+        pair = guard(args[position], args[1 - position])
         return op.bind(*(pair[::-1] if position else pair))
+
+    def _guard_contraction(self, ct: Any, other: Any) -> tuple[Any, Any]:
+        """If f is finite, an operand that is not was discarded, and meets only zero cotangents."""
+        return ct, jnp.where(self._value_is_finite & ~jnp.isfinite(other), 0, other)
 
 
 def _is_regular(x: Atom) -> bool:
     return isinstance(x, Constant) and bool(np.all(np.isfinite(x.value) & (x.value != 0)))
 
 
-def _guard_product(op: Op, position: int, ct: Any, factor: Any) -> tuple[Any, Any]:
+def _guard_product(ct: Any, factor: Any) -> tuple[Any, Any]:
     """Zero wins over an infinite cotangent too, as in sqrt(0 * x)."""
     c, f = blind(ct), blind(factor)
     void = ((c == 0) & ~jnp.isfinite(f)) | ((f == 0) & jnp.isinf(c))
     return jnp.where(void, 0, ct), jnp.where(void, 0, factor)
 
 
-def _guard_quotient(op: Op, position: int, ct: Any, divisor: Any) -> tuple[Any, Any]:
+def _guard_quotient(ct: Any, divisor: Any) -> tuple[Any, Any]:
     return ct, jnp.where((blind(ct) == 0) & ~(abs(blind(divisor)) > 0), 1, divisor)
-
-
-def _guard_contraction(op: Op, position: int, ct: Any, other: Any) -> tuple[Any, Any]:
-    """Zero what is not finite, and let each non-zero cotangent that would meet it be NaN."""
-    bad = ~jnp.isfinite(other)
-    mine, theirs = _paired_axes(op, position), _paired_axes(op, 1 - position)
-    rows = jnp.any(bad, [axis for axis in range(bad.ndim) if axis not in theirs], keepdims=True)
-    rows = jnp.moveaxis(rows, theirs, range(len(theirs)))
-    rows = rows.reshape(rows.shape[: len(theirs)] + (1,) * (ct.ndim - len(theirs)))
-    met = jnp.moveaxis(rows, range(len(mine)), mine) & (blind(ct) != 0)
-    return jnp.where(met, jnp.nan, ct), jnp.where(bad, 0, other)
-
-
-def _paired_axes(op: Op, position: int) -> list[int]:
-    """The axes of an operand that run in step with axes of the other."""
-    numbers = op.params["dimension_numbers"]
-    if op.name == "dot_general":
-        return [*numbers[0][position], *numbers[1][position]]
-    return [numbers[position][1]] if op.params["feature_group_count"] == 1 else []
 
 
 def _solve(op: Op, args: Values, position: int) -> Values:

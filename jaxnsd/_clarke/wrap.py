@@ -13,10 +13,10 @@ from jaxtyping import PRNGKeyArray
 from .._program import Program, Values, is_inexact, split_leaves, trace
 from .api import wraps
 from .derivative import Derivative
-from .direction import Direction
+from .direction import Direction, seed_of
 from .flax_state import FlaxState
 from .linear_map import LinearMap
-from .problem import Argnums, Transform, as_key
+from .problem import Argnums, Transform
 
 
 def clarke(
@@ -62,7 +62,7 @@ def clarke(
 
         program, consts, unflatten = trace(pure, *leaves)
         result, changes = unflatten(
-            _with_subgradient(program, [*consts, *leaves], len(consts), as_key(key))
+            _with_subgradient(program, [*consts, *leaves], len(consts), seed_of(key))
         )
         flax.update(changes)
         return result
@@ -70,41 +70,29 @@ def clarke(
     return function
 
 
-def _with_subgradient(program: Program, args: Values, num_consts: int, key: Any) -> Values:
+def _with_subgradient(program: Program, args: Values, num_consts: int, seed: Any) -> Values:
     @jax.custom_jvp
-    def function(args: Values, key: Any) -> Values:
+    def function(args: Values, seed: Any) -> Values:
         return [*map(jnp.asarray, program(*args))]
 
     def rule(primals: Any, changes: Any) -> tuple[Values, Values]:
-        (args, key), tangents = primals, changes[0]
+        (args, seed), tangents = primals, changes[0]
         order = [*range(num_consts, len(args)), *range(num_consts)]
         moved = tuple(i for i in order if not isinstance(tangents[i], SymbolicZero))
         floating = tuple(i for i, y in enumerate(program.outputs) if is_inexact(y))
-        half = lambda reverse: functools.partial(
-            _derivative, program.prune(), moved, floating, reverse
-        )
-        outputs = function(args, key)
-        linear = LinearMap(half(False), half(True))
-        found = iter(
-            linear([*args, key], [outputs[i] for i in floating], [tangents[i] for i in moved])
-        )
+
+        def apply(derivative: Derivative, fixed: Values, linear: Values) -> Values:
+            return derivative(program.prune(), fixed[:-1], linear, Direction(None, fixed[-1]))
+
+        def backward(fixed: Values, cotangents: Values) -> Values:
+            used = {i: ct for i, ct in zip(floating, cotangents, strict=True) if ct is not None}
+            return apply(Derivative(moved, tuple(used)), fixed, [*used.values()])
+
+        outputs = function(args, seed)
+        forward = functools.partial(apply, Derivative(moved, floating, reverse=False))
+        like, steps = [outputs[i] for i in floating], [tangents[i] for i in moved]
+        found = iter(LinearMap(forward, backward)([*args, seed], like, steps))
         return outputs, [next(found) if is_inexact(y) else zero_from_primal(y) for y in outputs]
 
     function.defjvp(rule, symbolic_zeros=True)
-    return function(args, key)
-
-
-def _derivative(
-    program: Program,
-    moved: tuple[int, ...],
-    outputs: tuple[int, ...],
-    reverse: bool,
-    fixed: Values,
-    linear: Values,
-) -> Values:
-    if reverse:
-        outputs = tuple(i for i, ct in zip(outputs, linear, strict=True) if ct is not None)
-        linear = [ct for ct in linear if ct is not None]
-    return Derivative(moved, outputs, reverse)(
-        program, fixed[:-1], linear, Direction(None, fixed[-1])
-    )
+    return function(args, seed)

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 from .compat import is_jaxpr, to_program
 from .ir import Atom, Constant, Program
@@ -79,6 +80,8 @@ def _program_key(program: Program) -> Hashable:
 def _value_key(value: Any) -> Hashable:
     if isinstance(value, float | complex):
         return repr(value)  # Tells -0.0 from 0.0, and makes NaN equal to itself.
+    if isinstance(value, Tracer):
+        return _Identity(value)
     if is_jaxpr(value):
         return _program_key(to_program(value))
     if isinstance(value, Mapping):

@@ -64,7 +64,7 @@ def to_program(
             Constant(v.aval, v.val) if isinstance(v, literal) else atoms[v] for v in operands
         )
 
-    if consts_as_inputs:
+    if consts_as_inputs or not consts:
         inputs = define([*jaxpr.constvars, *jaxpr.invars])
     else:
         atoms.update((v, Constant(v.aval, c)) for v, c in zip(jaxpr.constvars, consts, strict=True))

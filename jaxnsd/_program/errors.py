@@ -20,7 +20,8 @@ def unsupported(
     transform: str, op: Op, advice: str = _WAY_OUT, *, case: str = ""
 ) -> UnsupportedPrimitiveError:
     """The error to raise for `op`. `case` narrows it, as in "with an undecided trip count"."""
-    what = f"`{op.name}` {case}".rstrip()
+    name = op.params.get("function") or op.name if op.name == "call" else op.name
+    what = f"`{name}` {case}".rstrip()
     return UnsupportedPrimitiveError(
         f"`{transform}` has no rule for {what}, called at {op.source}.\n{advice}"
     )

@@ -103,7 +103,7 @@ def test_lines_counts_and_rules():
 
 def test_a_tie_left_by_chance_is_noticed():
     key = jax.random.key(3)
-    [d] = direction.gaussian(key, [jnp.zeros(2)])
+    [d] = direction.gaussian(direction.seed_of(key), [jnp.zeros(2)])
     a, b = np.asarray(d)
     unlucky = lambda x: relu(jnp.diff(jnp.sort(jnp.stack([x[0] * b, x[1] * a]))))[0]
     assert "by chance" in str(clarke_report(unlucky, key=key)(jnp.zeros(2)))
