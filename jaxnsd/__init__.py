@@ -22,6 +22,7 @@ from ._interval.transform import interval
 from ._interval.type import Interval
 from ._kinks.primitives import intersect
 from ._program import UnsupportedPrimitiveError
+from ._slope.api import Slope, bound, slope
 from ._solve.equations.abs_normal import solve_abs_normal
 from ._solve.equations.complementarity import solve_complementarity
 from ._solve.equations.newton import newton
@@ -32,10 +33,12 @@ __all__ = [
     "ClarkeReport",
     "Interval",
     "RESULTS",
+    "Slope",
     "Solution",
     "UnsupportedPrimitiveError",
     "abs_linearize",
     "abs_normal_form",
+    "bound",
     "clarke",
     "clarke_grad",
     "clarke_jacobian",
@@ -56,6 +59,7 @@ __all__ = [
     "newton",
     "register_interval_rule",
     "selfcheck",
+    "slope",
     "solve_abs_normal",
     "solve_complementarity",
 ]

@@ -24,7 +24,7 @@ def _polynomial(op: Op, x: Array, *coefficients: Array) -> Array:
     return jnp.broadcast_to(horner, op.outputs[0].shape)
 
 
-_EXPANSIONS: dict[str, Callable[..., Any]] = {
+DIFFERENTIABLE_FORMS: dict[str, Callable[..., Any]] = {
     **EXPANSIONS,
     **dict.fromkeys(("fma", "fmuladd"), lambda op, x, y, z: x * y + z),
     "polynomial": _polynomial,
@@ -55,9 +55,9 @@ class TangentInterpreter(ArrayInterpreter):
             return _by_own_rule(op, args)
         if not op.outputs:
             return []
-        if op.name in _EXPANSIONS and is_float(op.outputs[0]):
-            return self.expand(_EXPANSIONS[op.name], op, args)
-        if rule_for(op) is None and op.name not in _EXPANSIONS:
+        if op.name in DIFFERENTIABLE_FORMS and is_float(op.outputs[0]):
+            return self.expand(DIFFERENTIABLE_FORMS[op.name], op, args)
+        if rule_for(op) is None and op.name not in DIFFERENTIABLE_FORMS:
             raise unsupported(self._name, op)
         return self._by_table(op.name, op, args)
 

@@ -1,0 +1,122 @@
+"""Evaluating a program on intervals with its small, independent operations merged.
+
+XLA takes as long to compile an interval operation on one number as on thousands. A formula written
+in scalars has hundreds of them once it carries slopes, but few kinds at each depth.
+"""
+
+import functools
+import itertools
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxnsd._interval.interpreter import stored
+from jaxnsd._interval.rules.values import broadcast, each, flagged, lift
+from jaxnsd._interval.type import Interval
+from jaxnsd._program import ELEMENTWISE, MOVEMENT, Atom, Constant, Op, Program, Values
+from jaxnsd._slope.storing import stored_once
+
+Step = Callable[[Op, Values], Values]
+
+# Copying larger arrays would cost more in running than it saves in compiling.
+_SMALL = 256
+# The fewest operations worth merging, and the longest chain that is not stored.
+_FEWEST, _LONGEST = 4, 4
+_FREE = MOVEMENT | {"neg", "total", "positive", "convert_element_type"}
+
+
+def size(arrays: Sequence[Any]) -> int:
+    return sum(math.prod(x.shape) for x in arrays)
+
+
+def spans(arrays: Sequence[Any]) -> list[slice]:
+    """Where each array lies, once they are flattened into one."""
+    ends = itertools.accumulate((math.prod(x.shape) for x in arrays), initial=0)
+    return list(itertools.starmap(slice, itertools.pairwise(ends)))
+
+
+def flatten(xs: Sequence[Interval]) -> Interval:
+    return each(lambda *parts: jnp.concatenate([part.ravel() for part in parts]), *xs)
+
+
+def stack(xs: Sequence[Interval]) -> Interval:
+    return each(lambda *parts: jnp.stack(parts), *xs)
+
+
+def run_merged(
+    program: Program, args: Values, step: Step, kind: Callable[[Op], Hashable]
+) -> Values:
+    """`program.run(args, step)`. Operations of one `kind`, other than None, may become one."""
+    env: dict[Atom, Any] = dict(zip(program.inputs, args, strict=True))
+    read = lambda atoms: stored(
+        atoms, [a.value if isinstance(a, Constant) else env[a] for a in atoms]
+    )
+    groups = _schedule(program, kind)
+    kept = _worth_storing(groups)
+    for ops in groups:
+        keep = lambda ys, ops=ops: [
+            stored_once(y) if ops[0] in kept and isinstance(y, Interval) else y for y in ys
+        ]
+        with ops[0].at_source():
+            results = _together(
+                ops, [read(op.inputs) for op in ops], lambda op, xs, keep=keep: keep(step(op, xs))
+            )
+        for op, outputs in zip(ops, results, strict=True):
+            env.update(zip(op.outputs, outputs, strict=True))
+    return read(program.outputs)
+
+
+def _schedule(program: Program, kind: Callable[[Op], Hashable]) -> list[list[Op]]:
+    """Groups of operations, each as early as it can be. Moving data takes no time."""
+    depth: dict[Atom, int] = defaultdict(int)
+    levels: dict[int, dict[Hashable, list[Op]]] = defaultdict(lambda: defaultdict(list))
+    for op in program.ops:
+        ready = max((depth[atom] for atom in op.inputs), default=0)
+        # Free operations have the odd levels, in program order, between those of the others.
+        level = ready | 1 if op.name in _FREE else (ready | 1) + 1
+        depth.update(dict.fromkeys(op.outputs, level))
+        is_small = 0 < size(op.outputs[:1]) <= _SMALL and op.name not in _FREE
+        levels[level][(is_small and kind(op)) or op].append(op)
+    groups = (ops for level in sorted(levels) for ops in levels[level].values())
+    split = lambda ops: (
+        [[op] for op in ops] if ops[0].name in ELEMENTWISE and len(ops) < _FEWEST else [ops]
+    )
+    return [part for ops in groups for part in split(ops)]
+
+
+def _worth_storing(groups: Sequence[Sequence[Op]]) -> set[Op]:
+    """XLA computes a value again for each end of each result that needs it, unless it is stored.
+
+    So store all but short chains of operations that have one use each.
+    """
+    uses = Counter(atom for ops in groups for op in ops for atom in op.inputs)
+    length: dict[Atom, int] = defaultdict(int)
+    kept = set()
+    for op, *others in groups:
+        behind = sum(length[atom] for atom in op.inputs) + (op.name not in _FREE)
+        is_shared = any(uses[var] != 1 for var in op.outputs)
+        if others or (behind and is_shared) or behind >= _LONGEST:
+            kept.add(op)
+        else:
+            length.update(dict.fromkeys(op.outputs, behind))
+    return kept
+
+
+def _together(ops: Sequence[Op], operands: Sequence[Values], step: Step) -> list[Values]:
+    if len(ops) == 1:
+        return [step(ops[0], operands[0])]
+    rows = [list(map(lift, row)) for row in operands]
+    if ops[0].name not in ELEMENTWISE:
+        results = jax.vmap(lambda *xs: step(ops[0], list(xs)))(*map(stack, zip(*rows, strict=True)))
+        return [[y[i] for y in results] for i in range(len(ops))]
+    # The operands' flags go round, so that those which nothing reads are never computed.
+    outputs = [op.outputs[0] for op in ops]
+    rows = [[broadcast(x, y.shape) for x in row] for row, y in zip(rows, outputs, strict=True)]
+    [merged] = step(ops[0], [flagged(flatten(column), True) for column in zip(*rows, strict=True)])
+    parts = [merged[span].reshape(y.shape) for y, span in zip(outputs, spans(outputs), strict=True)]
+    flag = lambda xs: functools.reduce(jnp.logical_and, (x.is_continuous for x in xs))
+    return [[flagged(y, flag([y, *row]))] for y, row in zip(parts, rows, strict=True)]

@@ -1,0 +1,216 @@
+"""Running a program on values with slopes."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnsd._interval import hooks
+from jaxnsd._interval.arithmetic import basic, rounding
+from jaxnsd._interval.arithmetic.casts import cast
+from jaxnsd._interval.interpreter import ArrayInterpreter, prepare
+from jaxnsd._interval.rules.values import working_dtype
+from jaxnsd._interval.type import Interval, unchecked
+from jaxnsd._kinks import Known, Where, intersect, is_elementwise
+from jaxnsd._kinks.rewriter import Rewriter
+from jaxnsd._program import MOVEMENT, Op, Program, Values, Var, is_float, trace
+from jaxnsd._slope import rules
+from jaxnsd._slope.expansions import EXPANSIONS, SHIFTED, pinned
+from jaxnsd._slope.forms import first_order, narrowed
+from jaxnsd._slope.jets import Jet, Local, center_of, chain, higher_of, moving, plus, value_of
+from jaxnsd._slope.staging import on_intervals, unrelated
+
+# Their tangent rules are exact, and look at no value.
+_LINEAR = MOVEMENT | frozenset(
+    """add add_any sub neg convert_element_type reduce_precision reduce_sum cumsum reduce_window_sum
+    scatter-add scatter-sub psum psum_invariant ppermute""".split()  # noqa: SIM905
+)
+
+# Where they are continuous, they are linear.
+_STAIRCASES = frozenset({"sign", "floor", "ceil", "round", "rem", "nextafter"})
+
+
+@dataclasses.dataclass
+class SlopeInterpreter(ArrayInterpreter):
+    """Run it on a `prepare`d program, under `enclose`. Only floats have slopes.
+
+    A result's slopes hold where its value comes out continuous.
+
+    Attributes:
+        order: 1 or 2.
+        model: Any of the inputs. It shows which slopes are carried.
+        offsets: `x - z` for each direction, if the slopes are to narrow the values on the way.
+    """
+
+    order: int
+    model: Jet
+    offsets: Array | None = None
+    _narrowest: dict[int, Array] = dataclasses.field(default_factory=dict)
+
+    transform = "slope"
+
+    def owns(self, value: Any) -> bool:
+        return isinstance(value, Jet)
+
+    def lift(self, value: Any) -> Any:
+        if not self.owns(value):
+            zeros = lambda like: jnp.zeros(value.shape + like.shape[-1:], value.dtype)
+            first, linear = (
+                s if s is None else zeros(s) for s in (self.model.first, self.model.linear)
+            )
+            value = Jet(value, value, first, linear, None)
+        return value._replace(higher=higher_of(value)) if self.order == 2 else value
+
+    def mark_narrowest(self, jets: Sequence[Any]) -> None:
+        """Note that slopes cannot narrow these values."""
+        self._narrowest.update((id(x.value), x.value) for x in moving(jets))
+
+    def _narrow(self, x: Any) -> Any:
+        if self.offsets is None or not self.owns(x) or id(x.value) in self._narrowest:
+            return x
+        [value] = on_intervals(_narrowed, [x.value], x.value, x.center, x.first, self.offsets)
+        self.mark_narrowest([x := x._replace(value=value)])
+        return x
+
+    def apply(self, op: Op, args: Values) -> Values:
+        if op.name not in _LINEAR and not _is_scaling(op, args):
+            args = list(map(self._narrow, args))
+        results = self._apply(op, args)
+        jets = moving(args)
+        is_pointwise = op.name in MOVEMENT or (is_elementwise(op) and len(jets) == 1)
+        if is_pointwise and all(id(x.value) in self._narrowest for x in jets):
+            self.mark_narrowest(results)
+        return results
+
+    def _apply(self, op: Op, args: Values) -> Values:
+        name = op.function if isinstance(op, Known) else op.name
+        if not any(map(is_float, op.outputs)):
+            return op.bind(*map(value_of, args)) if op.outputs else []
+        if name in hooks.USER_RULES or name in _STAIRCASES:
+            return self._chain(op, args, lambda _: rules.by_derivative(op, args))
+        if name in _LINEAR:
+            results = self._chain(op, args, lambda _: rules.by_derivative(op, args, lambda x: x))
+            return [_with_rounding(op, *results)] if is_narrowing(op) else results
+        if name == "integer_pow" and op.params["y"] in (0, 1):
+            return args if op.params["y"] else op.bind(args[0].value)
+        if name == "integer_pow" and op.params["y"] == 2:
+            name = "square"
+        if name in rules.RULES:
+            return self._chain(op, args, lambda y: rules.RULES[name](op, self.order, y, *args))
+        if name in ("max", "min"):
+            lead = self._difference(*(args if name == "max" else args[::-1]))
+            return self._chain(op, args, lambda _: rules.extremum(args[0], args[1], lead))
+        if name in EXPANSIONS:
+            return _checked(op, args, self.expand(EXPANSIONS[name], op, args))
+        if isinstance(op, Known) and name in SHIFTED:
+            return _checked(op, args, self._shifted(op, *args))
+        if name == "intersect":
+            return _checked(op, args, [self.lift(args[0]) if not self.owns(args[0]) else args[0]])
+        if is_elementwise(op):
+            return self._elementwise(op, args)
+        return self._chain(op, args, lambda _: rules.by_derivative(op, args))
+
+    def call(self, op: Op, args: Values) -> Values:
+        is_opaque = isinstance(op, Known | Where) and not any(map(is_narrowing, op.all_ops()))
+        if is_opaque:
+            return self.apply(op, args)
+        body = op.bodies[0] if isinstance(op, Known | Where) else prepare(op.bodies[0])
+        results = self.run(body, args)
+        return results if any(map(is_narrowing, body.all_ops())) else _checked(op, args, results)
+
+    def _chain(self, op: Op, args: Values, rule: Callable[[Jet], Local]) -> Values:
+        values, centers = op.bind(*map(value_of, args)), op.bind(*map(center_of, args))
+        floats = lambda xs: [x for x in xs if is_float(x)]
+        local = rule(Jet(values[0], centers[0], None, None, None))
+        jets = iter(chain(local, floats(values), floats(centers), moving(args), self.order))
+        return [next(jets) if is_float(y) else y for y in values]
+
+    def _difference(self, a: Any, b: Any) -> Jet:
+        lead = Jet(*(jnp.subtract(of(a), of(b)) for of in (value_of, center_of)), None, None, None)
+        if self.offsets is None or len(moving([a, b])) == 1:
+            return lead
+        return self._narrow(lead._replace(first=plus(a.first, -b.first)))
+
+    def _shifted(self, op: Known, x: Jet) -> Values:
+        peak = x.center.max(op.axes, keepdims=True)
+        [shift] = on_intervals(pinned, [peak], peak)
+        # Not prepared, which would find the very function again in its formula.
+        program = trace(functools.partial(SHIFTED[op.function], op), x.value, shift).program
+        return self.run(program.inline(), [x, shift])
+
+    def _elementwise(self, op: Op, args: Values) -> Values:
+        given = {atom: x for atom, x in zip(op.inputs, args, strict=True) if isinstance(atom, Var)}
+        program, operands = Program(tuple(given), (op,), op.outputs), list(given.values())
+        rule = lambda y: rules.by_secants(program, self.order, y, operands)
+        if not isinstance(op, Where) or len(moving(operands)) == 1:
+            return self._on(program, operands, rule)
+        # Between two points the operands leave the surface on which the box puts them. Off it, the
+        # branches may not meet, nor the formulas of an `intersect` agree.
+        program = prepare(
+            Rewriter({"intersect": lambda _, op: op.inputs[:1]}).rewrite(program.inline())
+        )
+        [y] = self._on(program, operands, rule)
+        apart = program(*(unrelated(x.value) if self.owns(x) else x for x in operands))
+        return _checked(op, args, [y._replace(value=apart[0])])
+
+    def _on(self, program: Program, args: Values, rule: Callable[[Jet], Local]) -> list[Jet]:
+        [value], [center] = program(*map(value_of, args)), program(*map(center_of, args))
+        local = rule(Jet(value, center, None, None, None))
+        return chain(local, [value], [center], moving(args), self.order)
+
+
+def _is_scaling(op: Op, args: Values) -> bool:
+    is_product = op.name in ("mul", "dot_general", "conv_general_dilated")
+    return (is_product and len(moving(args)) == 1) or (op.name == "div" and not moving(args[1:]))
+
+
+def _checked(op: Op, args: Values, results: Values) -> Values:
+    """The slopes of a formula for `op`, with the narrower values of `op` itself.
+
+    They stay flagged as the formula's were, since the slopes rest on its continuity.
+    """
+    values, centers = op.bind(*map(value_of, args)), op.bind(*map(center_of, args))
+    narrow = lambda y, v, c: y._replace(value=intersect(y.value, v), center=intersect(y.center, c))
+    triples = zip(results, values, centers, strict=True)
+    return [narrow(y, v, c) if isinstance(y, Jet) else y for y, v, c in triples]
+
+
+def _narrowed(
+    value: Interval, center: Interval, first: Interval, offsets: Interval
+) -> list[Interval]:
+    dtype = np.promote_types(working_dtype(value.dtype), offsets.dtype)
+    form = first_order(*(cast(x, dtype) for x in (center, first, offsets)))
+    return [narrowed(value, cast(form, value.dtype), value.is_continuous)]
+
+
+def _format(op: Op) -> tuple[int, int]:
+    """The bits of exponent and of mantissa that a cast keeps."""
+    if op.name == "reduce_precision":
+        return op.params["exponent_bits"], op.params["mantissa_bits"]
+    return jnp.finfo(op.outputs[0].dtype).nexp, jnp.finfo(op.outputs[0].dtype).nmant
+
+
+def is_narrowing(op: Op) -> bool:
+    if op.name not in ("convert_element_type", "reduce_precision"):
+        return False
+    if not (is_float(op.inputs[0]) and is_float(op.outputs[0])):
+        return False
+    source, (exponent, mantissa) = jnp.finfo(op.inputs[0].dtype), _format(op)
+    return exponent < source.nexp or mantissa < source.nmant
+
+
+def _with_rounding(op: Op, y: Jet) -> Jet:
+    """A bound must hold the rounded value too. The error is a parameter, which has no slope."""
+    [error] = on_intervals(_rounding_error, [y.value], y.value, static=_format(op))
+    return y._replace(value=y.value + error, center=y.center + error)
+
+
+def _rounding_error(exponent_bits: int, mantissa_bits: int, y: Interval) -> list[Interval]:
+    least = max(2.0 ** (2 - 2 ** (min(exponent_bits, 11) - 1)), rounding.tiny(y.lo))
+    size = basic.magnitude(y.lo, y.hi) * 2.0**-mantissa_bits
+    size = rounding.at_least(size, least)
+    return [unchecked(-size, size, y.is_continuous)]

@@ -1,0 +1,127 @@
+"""The ways to bound a function's range."""
+
+import functools
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnsd._interval.arithmetic.basic import select, sub
+from jaxnsd._interval.rules.values import each, flagged
+from jaxnsd._interval.type import Interval, point, unchecked
+from jaxnsd._slope.batching import size
+from jaxnsd._slope.forms import first_order, narrowed, second_order, symmetric
+from jaxnsd._slope.interpreter import is_narrowing
+from jaxnsd._slope.sweeps import (
+    FEW_INPUTS,
+    Findings,
+    Plan,
+    Problem,
+    Slopes,
+    sweep,
+    sweep_componentwise,
+)
+
+METHODS = ("interval", "taylor1", "slope1", "slope2", "slope2*", "best")
+
+# "best" makes any number of sweeps up to the first, and more if no array then outgrows the second.
+_FEW_SWEEPS, _MOST_ELEMENTS = 16, 2**22
+# The most inputs for which it adds a forward sweep to a reverse one, to narrow the inner values.
+_MOST_TO_NARROW = 128
+
+Form = tuple[Interval, Array]
+"""An enclosure of the outputs, and where it is valid."""
+
+
+def slopes_of(problem: Problem, order: int, componentwise: bool) -> Findings:
+    if not componentwise:
+        return sweep(problem, Plan.cheapest(problem, order))
+    return sweep(problem, Plan())._replace(slopes=sweep_componentwise(problem, order))
+
+
+def enclose_range(problem: Problem, method: str, componentwise: bool) -> Interval:
+    """The bound on all the outputs, flattened."""
+    if not problem.num_inputs or not problem.num_outputs:
+        return problem.range(problem.box)
+    if method == "best":
+        return _best(problem, componentwise)
+    if method == "taylor1":
+        found = sweep(problem, Plan(derivative=not _rounds(problem)))
+    else:
+        found = slopes_of(problem, 1 if method == "slope1" else 2, componentwise)
+    plain, slopes = found.on_box, found.slopes or found.derivative
+    if slopes is None:
+        return plain
+    *_, (form, is_valid) = _forms(problem, slopes, is_exact=method != "slope2")
+    is_valid &= ~plain.is_empty
+    lo = jnp.where(is_valid & (form.lo > -np.inf), form.lo, plain.lo)
+    return unchecked(
+        lo, jnp.where(is_valid & (form.hi < np.inf), form.hi, plain.hi), plain.is_continuous
+    )
+
+
+def _rounds(problem: Problem) -> bool:
+    """Whether a cast loses digits. A bound must hold that error, of which no derivative knows."""
+    ops = problem.prepared.all_ops()
+    return any(is_narrowing(op) and op.inputs[0] in problem.moving for op in ops)
+
+
+def _affords(problem: Problem, sweeps: int) -> bool:
+    largest = max(problem.num_inputs, problem.num_outputs, *(size([x]) for x in problem.moving))
+    return sweeps <= _FEW_SWEEPS or sweeps * largest <= _MOST_ELEMENTS
+
+
+def _best_plan(problem: Problem) -> Plan:
+    n, m, reverse = problem.num_inputs, problem.num_outputs, problem.prefers_reverse
+    if not _affords(problem, m if reverse else n):
+        return Plan()
+    order = 2 if n <= FEW_INPUTS and _affords(problem, n * n) else 1
+    forward = not reverse or (n <= _MOST_TO_NARROW and _affords(problem, n))
+    is_reversible = not any(op.name == "intersect" for op in problem.prepared.all_ops())
+    derivative = (forward or is_reversible) and not _rounds(problem)
+    return Plan(order, forward, reverse, narrows=forward, derivative=derivative)
+
+
+def _best(problem: Problem, componentwise: bool) -> Interval:
+    plan = _best_plan(problem)
+    plain, _, slopes, derivative = sweep(problem, plan)
+    in_turn = sweep_componentwise(problem, plan.order) if componentwise else None
+    forms = [form for x in (slopes, derivative, in_turn) if x for form in _forms(problem, x)]
+    if slopes:
+        forms.append((slopes.range, slopes.range.is_continuous))
+    if derivative and _affords(problem, 4 * problem.num_outputs):
+        forms.append((_on_faces(problem, *derivative.firsts), derivative.range.is_continuous))
+    best = functools.reduce(lambda x, form: narrowed(x, *form), forms, plain)
+    is_proved = functools.reduce(jnp.logical_or, (valid for _, valid in forms), plain.is_continuous)
+    return flagged(best, is_proved)
+
+
+def _forms(problem: Problem, slopes: Slopes, *, is_exact: bool = True) -> Iterator[Form]:
+    """In rising order."""
+    offsets, is_valid = problem.offsets(problem.box), slopes.range.is_continuous
+    for first in slopes.firsts:
+        yield first_order(slopes.value, first, offsets), is_valid
+    if slopes.second is not None:
+        terms = slopes.value, slopes.gradient, symmetric(slopes.second)
+        yield second_order(*terms, offsets, is_exact=is_exact), is_valid
+
+
+def _on_faces(problem: Problem, jacobian: Interval) -> Interval:
+    """An output is least and greatest on the faces to which the signs of its derivatives point."""
+    box = problem.flat(problem.box)
+    left, right = (select(jnp.isinf(end), box, point(end)) for end in (box.lo, box.hi))
+    face = lambda start, stop: select(
+        jacobian.lo >= 0, start[None], select(jacobian.hi <= 0, stop[None], box[None])
+    )
+    faces = each(lambda *parts: jnp.stack(parts), face(left, right), face(right, left))
+    centers = point(faces.mid)
+    # One evaluation, compiled once, serves the two faces and their centres.
+    own = lambda x, i: problem.range(problem.leaves(x))[i]
+    boxes = each(lambda *parts: jnp.concatenate(parts), faces, centers)
+    ranges = jax.vmap(lambda xs: jax.vmap(own)(xs, jnp.arange(problem.num_outputs)))(boxes)
+    ends = narrowed(
+        ranges[:2], first_order(ranges[2:], jacobian, sub(faces, centers)), jnp.asarray(True)
+    )
+    return unchecked(ends.lo[0], ends.hi[1])
