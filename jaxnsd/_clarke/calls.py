@@ -31,7 +31,10 @@ def is_activation(op: Op) -> bool:
 
 
 def is_hypot(op: Op) -> bool:
-    return bool(_jax_place(op)) and op.params["function"] == "hypot"
+    """Whether `op` calls `jnp.hypot`, and not a part of its derivative that bears the name."""
+    if not _jax_place(op) or (op.params["kind"], op.params["function"]) != ("jit", "hypot"):
+        return False
+    return len(op.outputs) == 1 and any(inner.name == "sqrt" for inner in op.all_ops())
 
 
 def has_custom_rule(op: Op) -> bool:

@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jax.extend import source_info_util
 
 from .._program import (
     ELEMENTWISE,
@@ -39,21 +41,30 @@ _POLES = {
 }
 
 
-def _with_derivative_of(op: Op, surrogate: Callable[..., Sequence[Any]], args: Values) -> Values:
-    """The outputs of `op`, differentiated as `surrogate` is."""
+Function = Callable[..., Values]
+
+
+def _with_derivative_of(surrogate: Function, plain: Function) -> Function:
+    """`plain`, differentiated as `surrogate` is."""
+    source = source_info_util.current().traceback
 
     @jax.custom_jvp
     def function(*xs: Any) -> Values:
-        return op.bind(*xs)
+        return plain(*xs)
 
     def rule(xs: Values, dxs: Values) -> tuple[Values, Values]:
-        zero = jax.custom_derivatives.SymbolicZero
-        steps = {i: dx for i, dx in enumerate(dxs) if not isinstance(dx, zero)}
-        with op.at_source():
+        steps = {i: dx for i, dx in enumerate(dxs) if not isinstance(dx, SymbolicZero)}
+        with source_info_util.user_context(source):
             return function(*xs), tangents(surrogate, xs, steps)
 
     function.defjvp(rule, symbolic_zeros=True)
-    return function(*args)
+    return function
+
+
+def _as_smooth(function: Function) -> Function:
+    """`function`, with the comparisons in its derivative hidden from the direction."""
+    hide = lambda x: blind(x) if is_inexact(jnp.asarray(x)) else x
+    return _with_derivative_of(lambda *xs: function(*map(hide, xs)), function)
 
 
 class Explicit(Interpreter):
@@ -99,7 +110,8 @@ class Explicit(Interpreter):
     def step(self, op: Op, args: Values) -> Values:
         if norm := self._norms.get(op):
             read = lambda x: x.value if isinstance(x, Constant) else self._values[x]
-            outputs = [norm.evaluate(args, [jnp.asarray(read(x)) for x in norm.operands])]
+            root = _as_smooth(lambda x, y: [jnp.hypot(x, y)]) if is_hypot(op) else op.bind
+            outputs = [norm.evaluate(root, args, [jnp.asarray(read(x)) for x in norm.operands])]
         else:
             outputs = super().step(op, args)
         self._values.update(zip(op.outputs, outputs, strict=True))
@@ -110,25 +122,19 @@ class Explicit(Interpreter):
             body = lambda *xs: self.run(op.bodies[0], xs)
             return jax.checkpoint(body, **checkpoint_options(op))(*args)
         if is_smooth(op) or is_hypot(op):
-            return self._smooth(op, args)
+            return _as_smooth(op.bind)(*args)
         if is_opaque(op) and has_custom_rule(op):
             # Differentiation inlines the rule. The wrapper keeps the call, for its slopes.
-            return _with_derivative_of(op, op.bind, args)
+            return _with_derivative_of(op.bind, op.bind)(*args)
         return op.bind(*args)
 
     def apply(self, op: Op, args: Values) -> Values:
         if op.name in SURROGATES and op.name != "abs" and is_float(op.outputs[0]):
-            return _with_derivative_of(op, lambda *xs: [SURROGATES[op.name](op, *xs)], args)
+            return _with_derivative_of(lambda *xs: [SURROGATES[op.name](op, *xs)], op.bind)(*args)
         if self._is_where(op) and op.inputs[0] in self._chosen:
             return op.bind(*viable_p.bind(*args), *args[1:])
         args = self._rescued(op, args)
-        return self._smooth(op, args) if op.name in _GUARDED_RULES else op.bind(*args)
-
-    def _smooth(self, op: Op, args: Values) -> Values:
-        hidden = lambda *xs: op.bind(
-            *(blind(x) if is_inexact(a) else x for a, x in zip(op.inputs, xs, strict=True))
-        )
-        return _with_derivative_of(op, hidden, args)
+        return _as_smooth(op.bind)(*args) if op.name in _GUARDED_RULES else op.bind(*args)
 
     def _is_where(self, op: Op) -> bool:
         """A user's `where` on moving values. The branches of an activation are always finite."""

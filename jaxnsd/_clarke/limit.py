@@ -8,13 +8,12 @@ from typing import Any
 import jax
 from jax.custom_derivatives import SymbolicZero
 
-from .._program import Flow, Program, Values, is_inexact, trace
+from .._program import Flow, Program, Values, trace
 from .calls import see_through
 from .direction import Direction
 from .dual import count_levels, plain_of, value_of
 from .follow import Follower
 from .roles import Roles
-from .slopes import tangents
 from .staged import early_ops, staged
 
 
@@ -49,16 +48,18 @@ def limit(program: Program, layout: Layout, args: Sequence[Any], direction: Dire
 def _derivative(
     program: Program, layout: Layout, primals: Any, changes: Any
 ) -> tuple[Values, Values]:
+    """Every choice in a linearization is made while computing its residuals: take their limit."""
     args, direction = primals
     steps = {i: dx for i, dx in enumerate(changes[0]) if not isinstance(dx, SymbolicZero)}
-    floating = lambda *xs: [y for y in program(*xs) if is_inexact(y)]
-    traced = trace(lambda xs, dxs: tangents(floating, xs, dxs), args, steps)
-    inner = dataclasses.replace(layout, num_plain=0).shifted(len(traced.consts))
-    inputs = [*traced.consts, *args, *jax.tree.leaves(steps)]
-    found = iter(limit(traced.program.prune(), inner, inputs, direction))
-    outputs = limit(program, layout, args, direction)
-    zero = jax.custom_derivatives.zero_from_primal
-    return outputs, [next(found) if is_inexact(y) else zero(y) for y in outputs]
+
+    def linearized(args: Values) -> tuple[Values, Any]:
+        function = lambda moved: program(*(moved.get(i, x) for i, x in enumerate(args)))
+        return jax.linearize(function, {i: args[i] for i in steps})
+
+    residuals, consts, unflatten = trace(linearized, args)
+    found = limit(residuals, layout.shifted(len(consts)), [*consts, *args], direction)
+    outputs, linear = unflatten(found)
+    return outputs, linear(steps)
 
 
 def _evaluate(program: Program, layout: Layout, args: Values, direction: Direction) -> Values:

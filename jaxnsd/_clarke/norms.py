@@ -6,14 +6,25 @@ gradient along du is the gradient at du.
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._program import MOVEMENT, Atom, Constant, Keyed, Op, Program, is_float, is_inexact, trace
+from .._program import (
+    MOVEMENT,
+    Atom,
+    Constant,
+    Keyed,
+    Op,
+    Program,
+    Values,
+    is_float,
+    is_inexact,
+    trace,
+)
 from .calls import is_hypot
 from .dual import slope_dtype
 from .markers import blind, heading_p
@@ -54,10 +65,10 @@ class Norm:
     form: Form
     operands: tuple[Atom, ...]
 
-    def evaluate(self, args: Sequence[Any], operands: Sequence[Any]) -> Any:
-        """The root of `args`, with the limiting derivative where it is zero."""
+    def evaluate(self, root: Callable[..., Values], args: Values, operands: Values) -> Any:
+        """`root(*args)`, with the limiting derivative where it is zero."""
         count = len(args) if is_hypot(self.root) else 1
-        zero = self.root.bind(*map(blind, args))[0] == 0
+        zero = root(*map(blind, args))[0] == 0
         vanishes, gain, *heading = heading_p.bind(zero, *operands, norm=self.form)
         leaves, coefficients = operands[: self.form.num_leaves], operands[self.form.num_leaves :]
         linear = gain * jax.jvp(self.form.of(coefficients), (heading,), ([*map(widen, leaves)],))[1]
@@ -65,7 +76,7 @@ class Norm:
         return jnp.where(
             vanishes,
             linear.astype(self.root.outputs[0].dtype),
-            self.root.bind(*safe, *args[count:])[0],
+            root(*safe, *args[count:])[0],
         )
 
 

@@ -90,6 +90,8 @@ def test_nested_subgradients():
     f = lambda x: (relu(x) ** 2 + relu(-x) ** 2) / 2
     assert clarke_grad(clarke_grad(f))(0.0) == 1
     assert clarke_grad(jax.grad(f))(0.0) == 1
+    cubic = lambda x: (jnp.maximum(x, 0) ** 3 - jnp.maximum(-x, 0) ** 3) / 6
+    assert jax.grad(jax.grad(clarke_grad(cubic)))(0.0) == 1
 
 
 def test_clarke_under_each_transform():

@@ -68,6 +68,7 @@ CASES = {
     "kink after norm": (lambda x: relu(jnp.linalg.norm(x[None]) - x / 2) - abs(x), 0.0, -0.5),
     "underflowed norm": (jnp.linalg.norm, [3e-30, -4e-30], [0.6, -0.8]),
     "hypot": (lambda x: jnp.hypot(3 * x, 4 * x) - 5 * abs(x), 0.0, 0),
+    "hypot of a scalar": (lambda x: jnp.hypot(x, 0.0).sum() - abs(x).sum(), [0.0, 1.0], 0),
     "modulus": (lambda x: abs(lax.complex(3 * x, 4 * x)) - 5 * abs(x), 0.0, 0),
     "3-norm": (lambda x: jnp.linalg.norm(x[None], 3) - abs(x), 0.0, 0),
     "sinc": (lambda x: jnp.sinc(x) + identity(x), 0.0, 1),
