@@ -22,6 +22,9 @@ from ._interval.transform import interval
 from ._interval.type import Interval
 from ._kinks.primitives import intersect
 from ._program import UnsupportedPrimitiveError
+from ._search.minimum.api import find_minimum
+from ._search.results import MinimumResult, RootsResult
+from ._search.roots.api import find_roots
 from ._slope.api import Slope, bound, slope
 from ._solve.equations.abs_normal import solve_abs_normal
 from ._solve.equations.complementarity import solve_complementarity
@@ -32,7 +35,9 @@ __all__ = [
     "AbsNormalForm",
     "ClarkeReport",
     "Interval",
+    "MinimumResult",
     "RESULTS",
+    "RootsResult",
     "Slope",
     "Solution",
     "UnsupportedPrimitiveError",
@@ -49,6 +54,8 @@ __all__ = [
     "directional_derivative",
     "filter_clarke_grad",
     "filter_clarke_value_and_grad",
+    "find_minimum",
+    "find_roots",
     "intersect",
     "interval",
     "interval_grad",

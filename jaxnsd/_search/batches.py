@@ -1,0 +1,131 @@
+"""Sending any number of boxes through a step that is compiled for one batch size."""
+
+import functools
+import time
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, Mesh, PartitionSpec
+
+from jaxnsd._interval.transform import user_rules
+from jaxnsd._program import Program, compiled
+from jaxnsd._search.model import Model
+from jaxnsd._search.options import check_count
+from jaxnsd._search.problem import Problem
+
+Stage = Callable[..., Any]
+
+# Boxes in a batch, and the most Jacobian entries that they may have together. A CPU is fastest
+# while a batch stays in its cache; an accelerator needs far more to be busy.
+_CPU_BATCH, _ACCELERATOR_BATCH = (128, 2**16), (8192, 2**24)
+
+
+class Batches:
+    """Runs steps for one problem.
+
+    A step, `step(batches, boxes, *shared)`, starts compiled stages with `apply` and `run`, and
+    never waits for one. So a stage used twice is compiled once, and one without the user's
+    functions once for all problems of a size. Stages are module-level functions.
+
+    Attributes:
+        size: The number of boxes in a batch, over all devices.
+        compile_seconds: The time spent on tracing and compiling so far.
+    """
+
+    def __init__(self, problem: Problem, batch_size: int | None, devices: Any) -> None:
+        self._mesh = _mesh(devices)
+        count = self._mesh.size if self._mesh else 1
+        default = count * _default_size(problem, self._mesh)
+        wanted = default if batch_size is None else check_count("batch_size", batch_size)
+        self.size = count * -(-wanted // count)
+        self.compile_seconds = 0.0
+        self._program = problem.program
+        self._operands = self._placed((problem.consts, problem.args), PartitionSpec())
+        self._stages: dict[Stage, Callable[..., Any]] = {}
+
+    def __call__(self, step: Callable[..., Any], boxes: np.ndarray, *shared: Any) -> Any:
+        """The step's results for one box or more, as NumPy arrays."""
+        count = boxes.shape[-1]
+        filler = np.repeat(boxes[..., -1:], -count % self.size, axis=-1)
+        padded = np.concatenate([boxes, filler], axis=-1)
+        batches = np.split(padded, padded.shape[-1] // self.size, axis=-1)
+        results = [step(self, self._placed(batch, _by_box(batch)), *shared) for batch in batches]
+        return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :count], *results)
+
+    def apply(self, stage: Stage, batch: Any, *shared: Any) -> Any:
+        """`stage(model, batch, *shared)`. Each array of the pytree `batch` has the boxes last."""
+        make = lambda: compiled(_with_model, self._program, stage, self._mesh, user_rules())
+        return self._start(stage, make, batch, self._operands, *shared)
+
+    def run(self, stage: Stage, batch: Any, *shared: Any) -> Any:
+        """`stage(batch, *shared)`."""
+        make = lambda: functools.partial(_without_model, stage, self._mesh)
+        return self._start(stage, make, batch, *shared)
+
+    def _start(self, stage: Stage, make: Callable[[], Callable[..., Any]], *args: Any) -> Any:
+        if stage in self._stages:
+            return self._stages[stage](*args)
+        start = time.perf_counter()
+        try:
+            return self._stages.setdefault(stage, make())(*args)
+        finally:
+            self.compile_seconds += time.perf_counter() - start
+
+    def _placed(self, x: Any, spec: PartitionSpec) -> Any:
+        return jax.device_put(x, jax.NamedSharding(self._mesh, spec) if self._mesh else None)
+
+
+def _by_box(x: Any) -> PartitionSpec:
+    return PartitionSpec(*[None] * (x.ndim - 1), "boxes")
+
+
+def _on_devices(stage: Stage, mesh: Mesh | None, batch: Any, *shared: Any) -> Any:
+    """Each device runs the stage on its own boxes, and waits for no other."""
+    if mesh is None:
+        return stage(batch, *shared)
+    # The ranks of the results are not known yet, so they leave with the boxes first.
+    spread = jax.shard_map(
+        lambda batch, shared: jax.tree.map(jnp.transpose, stage(batch, *shared)),
+        mesh=mesh,
+        in_specs=(jax.tree.map(_by_box, batch), PartitionSpec()),
+        out_specs=PartitionSpec("boxes"),
+        check_vma=False,
+    )
+    return jax.tree.map(jnp.transpose, spread(batch, shared))
+
+
+_without_model = jax.jit(_on_devices, static_argnums=(0, 1))
+
+
+def _with_model(
+    program: Program, stage: Stage, mesh: Mesh | None, rules: Hashable, *args: Any
+) -> Any:
+    bound = lambda batch, operands, *shared: stage(Model(program, *operands), batch, *shared)
+    return _on_devices(bound, mesh, *args)
+
+
+def _mesh(devices: Any) -> Mesh | None:
+    if devices is None:
+        return None
+    chosen = list(np.ravel(devices.devices if isinstance(devices, Mesh) else devices))
+    if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
+        raise TypeError(
+            f"`devices` takes a `Mesh` or a list like `jax.devices()`, not {devices!r}."
+        )
+    if len(set(chosen)) < len(chosen):
+        raise ValueError("`devices` names a device twice.")
+    if any(device.process_index != jax.process_index() for device in chosen):
+        raise ValueError(
+            "A search runs in one process: pass `devices=jax.local_devices()`, and give each "
+            "process its own part of the box."
+        )
+    return Mesh(np.array(chosen), ("boxes",), axis_types=(AxisType.Auto,))
+
+
+def _default_size(problem: Problem, mesh: Mesh | None) -> int:
+    device = mesh.devices[0] if mesh else jax.device_put(0).device
+    size, entries = _CPU_BATCH if device.platform == "cpu" else _ACCELERATOR_BATCH
+    return int(np.clip(entries // (problem.domain.shape[1] * sum(problem.sizes)), 4, size))

@@ -1,0 +1,98 @@
+"""Arrays of boxes on the host."""
+
+from collections.abc import Iterable
+
+import jax
+import numpy as np
+
+# Off centre, so that the round numbers where roots like to be lie on no cut.
+_CUT = 0.4921
+
+
+def count(*arrays: np.ndarray) -> int:
+    return sum(boxes.shape[-1] for boxes in arrays)
+
+
+def joined(arrays: Iterable[np.ndarray]) -> np.ndarray:
+    return np.concatenate(list(arrays), axis=-1)
+
+
+def where(mask: np.ndarray, boxes: np.ndarray) -> np.ndarray:
+    """The boxes that `mask` selects."""
+    return boxes.compress(mask, axis=-1)
+
+
+def select(index: np.ndarray, tree: tuple) -> tuple:
+    """The boxes that a mask or a list of indices chooses, from each array in a pytree."""
+    index = np.flatnonzero(index) if index.dtype == bool else index
+    return jax.tree.map(lambda x: x.take(index, axis=-1), tree)
+
+
+def widths(boxes: np.ndarray) -> np.ndarray:
+    return boxes[1] - boxes[0]
+
+
+def magnitudes(boxes: np.ndarray) -> np.ndarray:
+    return np.maximum(boxes[1], -boxes[0])
+
+
+def is_occupied(boxes: np.ndarray) -> np.ndarray:
+    return (boxes[0] <= boxes[1]).all(0)
+
+
+def is_within(inner: np.ndarray, outer: np.ndarray) -> np.ndarray:
+    return ((outer[0] <= inner[0]) & (inner[1] <= outer[1])).all(0)
+
+
+def meet(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.stack([np.maximum(a[0], b[0]), np.minimum(a[1], b[1])])
+
+
+def hull(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.stack([np.minimum(a[0], b[0]), np.maximum(a[1], b[1])])
+
+
+def resolution(boxes: np.ndarray) -> np.ndarray:
+    """The width below which a side is too close to rounding or underflow to be worth cutting."""
+    info = np.finfo(boxes.dtype)
+    return 4 * info.eps * np.minimum(magnitudes(boxes), info.max) + info.tiny / info.eps
+
+
+def normal(x: np.ndarray) -> np.ndarray:
+    """With zero for each subnormal number, which no endpoint may be."""
+    return np.where(abs(x) < np.finfo(x.dtype).tiny, 0, x)
+
+
+def widened(boxes: np.ndarray, margin: np.ndarray) -> np.ndarray:
+    return normal(np.stack([boxes[0] - margin, boxes[1] + margin]))
+
+
+def bisected(boxes: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Both halves of each box, side by side, cut across the side with the best score."""
+    side, each = scores.argmax(0), np.arange(count(boxes))
+    lo, hi = boxes[:, side, each]
+    halves = np.repeat(boxes, 2, axis=-1)
+    cut = np.clip(normal((1 - _CUT) * lo + _CUT * hi), lo, hi)
+    halves[1, side, 2 * each] = halves[0, side, 2 * each + 1] = cut
+    return halves
+
+
+def has_shrunk(before: np.ndarray, after: np.ndarray, was_wide: np.ndarray) -> np.ndarray:
+    """Whether a box gained so much that another round should come before a cut."""
+    is_halved = widths(after) < widths(before) / 2
+    has_new_bound = (np.isinf(before) & ~np.isinf(after)).any((0, 1))
+    return (was_wide.any(0) & (is_halved | ~was_wide).all(0)) | has_new_bound
+
+
+def check_bounded(name: str, boxes: np.ndarray) -> None:
+    if np.isinf(boxes).any():
+        side = np.isinf(boxes).any((0, 2)).argmax()
+        raise ValueError(
+            f"`{name}` got an unbounded box, and contraction finds no bound on its element {side}. "
+            "Give finite endpoints; large ones, such as 1e8, cost little."
+        )
+
+
+def in_order(boxes: np.ndarray) -> np.ndarray:
+    """Sorted by the first side, and then by the next."""
+    return boxes[..., np.lexsort(boxes[0, ::-1])]

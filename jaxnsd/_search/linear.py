@@ -1,0 +1,78 @@
+"""Small linear algebra on a batch of boxes."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxnsd._interval.arithmetic import rounding
+from jaxnsd._interval.type import Interval, unchecked
+
+
+def as_intervals(boxes: Array) -> Interval:
+    return unchecked(boxes[0], boxes[1])
+
+
+def as_boxes(box: Interval) -> Array:
+    return jnp.stack([box.lo, box.hi])
+
+
+def tidy(x: Array) -> Array:
+    """With zero for whatever is not a finite, normal number."""
+    return jnp.where((abs(x) >= rounding.tiny(x)) & (abs(x) < np.inf), x, 0)
+
+
+def centre(box: Interval) -> Array:
+    """A member of the box: the midpoint or, of an unbounded side, the member nearest to zero."""
+    return jnp.clip(tidy(box.lo / 2 + box.hi / 2), box.lo, box.hi)
+
+
+def centres(boxes: Array) -> Array:
+    """The centres, as boxes."""
+    return jnp.stack([centre(as_intervals(boxes))] * 2)
+
+
+def is_finite(x: Interval) -> Array:
+    return (x.lo > -np.inf) & (x.hi < np.inf)
+
+
+def relative_widths(box: Interval) -> Array:
+    """The sides' widths over the widest, but never next to nothing: a `scale` for pivoting."""
+    width = tidy(box.hi - box.lo)
+    return tidy(width / width.max(0, keepdims=True)) + 0.01
+
+
+def preconditioner(matrix: Array, scale: Array) -> tuple[Array, Array, Array]:
+    """Gauss-Jordan elimination of m x n matrices, with the pivots largest under a column `scale`.
+
+    Returns:
+        An m x m matrix whose product with `matrix` has a unit vector in each pivot's column; a mask
+        of the pivots, of which there are min(m, n); and whether none of them was zero.
+    """
+    m, n, batch = matrix.shape
+    size = abs(matrix * scale[None]).max(1, keepdims=True)
+    rows = jnp.eye(m, dtype=matrix.dtype)[..., None]
+    norm = tidy(1 / size)
+    norm = jnp.where(norm > 0, norm, 1)
+    table = jnp.concatenate([matrix, jnp.broadcast_to(rows, (m, m, batch))], axis=1) * norm
+
+    def eliminate(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        table, pivots, is_regular = state
+        is_free = ~pivots.any(1, keepdims=True) & ~pivots.any(0, keepdims=True)
+        merit = jnp.where(is_free, tidy(abs(table[:, :n]) * scale[None]), -1)
+        best = merit.reshape(m * n, batch).argmax(0).astype(np.int32)[None]
+        in_row, in_column = _indices(m) == best // n, _indices(n) == best % n
+        row = jnp.where(in_row[:, None], table, 0).sum(0)
+        column = jnp.where(in_column[None], table[:, :n], 0).sum(1)
+        inverse = tidy(1 / jnp.where(in_row, column, 0).sum(0, keepdims=True))
+        factors = column * inverse
+        scaled = jnp.where(inverse == 0, row, row * inverse)
+        table = jnp.where(in_row[:, None], scaled[None], table - factors[:, None] * row[None])
+        return table, pivots | in_row[:, None] & in_column[None], is_regular & (inverse[0] != 0)
+
+    start = table, jnp.zeros(matrix.shape, bool), jnp.ones(batch, bool)
+    table, pivots, is_regular = lax.fori_loop(0, min(m, n), eliminate, start)
+    return tidy(table[:, n:]), pivots, is_regular
+
+
+def _indices(count: int) -> Array:
+    return jnp.arange(count, dtype=np.int32)[:, None]

@@ -1,0 +1,1 @@
+"""`find_minimum`: branch and bound."""

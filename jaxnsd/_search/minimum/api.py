@@ -1,0 +1,108 @@
+"""`find_minimum`."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxnsd._search import boxes as bx
+from jaxnsd._search import clusters, options
+from jaxnsd._search.batches import Batches
+from jaxnsd._search.loop import Run, Stats
+from jaxnsd._search.minimum.search import MinimumSearch, MinimumState
+from jaxnsd._search.problem import from_host, pose
+from jaxnsd._search.results import Checkpoint, MinimumResult
+
+
+def find_minimum(
+    f: Callable[..., Any],
+    box: Any,
+    *,
+    args: tuple[Any, ...] = (),
+    tol: float | None = None,
+    constraints: Callable[..., Any] | Sequence[Callable[..., Any]] | None = None,
+    max_seconds: float | None = None,
+    max_boxes: int = options.MAX_BOXES,
+    progress: bool | None = None,
+    resume: MinimumResult | None = None,
+    devices: Any = None,
+    batch_size: int | None = None,
+) -> MinimumResult:
+    """Enclose the global minimum of `f(x, *args)` on a box, by branch and bound.
+
+    The result holds the infimum over the points where `f` is defined and every constraint is
+    defined and met, even if the search is cut short. `f` may have kinks and jumps.
+
+    Args:
+        f: A function that `jax.jit` could trace, with one float for its result.
+        box: An `Interval`, or a pytree of them. `f` gets an array in place of each.
+        args: Further arguments of `f`, and of each constraint.
+        tol: How wide the enclosure of the minimum may be. By default 1e-5 in float32 and 1e-8 in
+            float64, relative to the minimum if that is large, and never below the rounding error.
+        constraints: A function `g(x, *args)` or a list of them. Each element must be at most 0.
+        max_seconds, max_boxes, progress, resume, devices, batch_size: As for `find_roots`.
+
+    Returns:
+        A `MinimumResult`, with `.value`, `.point`, `.boxes`, `.complete` and `.stats`.
+
+    >>> import jax.numpy as jnp
+    >>> from jaxnsd import Interval
+    >>> result = find_minimum(lambda x: abs(x - 1) + 2 * jnp.cos(x), Interval(-10, 10))
+    >>> print(f"{result.value:.4} at {result.point:.2f}")
+    [-0.1141, -0.114] at 2.62
+    """
+    limits = options.check_seconds(max_seconds), options.check_count("max_boxes", max_boxes)
+    tol = None if tol is None else options.check_positive("tol", tol)
+    others = constraints if isinstance(constraints, list | tuple) else [constraints]
+    problem = pose(MinimumSearch.name, [f, *(g for g in others if g is not None)], box, args)
+    if problem.sizes[0] != 1:
+        raise TypeError(
+            f"`find_minimum` needs a scalar, but `f` returns {problem.sizes[0]} numbers."
+        )
+    with np.errstate(all="ignore"):
+        earlier = None if resume is None else Checkpoint.of(resume, MinimumResult, problem)
+        tol = earlier.tol if earlier and tol is None else tol
+        search = MinimumSearch(problem, Batches(problem, batch_size, devices), tol)
+        if tol is not None:
+            options.check_tolerance(tol, search.scale, problem.domain.dtype)
+        state = search.sorted_out(earlier.state) if earlier else MinimumState.start(problem.domain)
+        run = Run(search, state, resume.stats if resume else Stats())
+        run.explore(*limits, progress)
+        boxes = run.conclude(lambda state: _minimisers(search, state))
+    state = run.state
+    ends = [state.lower, state.best.upper] if state.stored else [np.nan] * 2
+    return MinimumResult(
+        from_host(*np.array(ends, problem.domain.dtype)),
+        None if state.best.point is None else problem.layout.point(state.best.point),
+        problem.layout.intervals(bx.in_order(boxes)),
+        not bx.count(state.pending) and _is_within_tolerance(search, state),
+        run.stats(),
+        Checkpoint(problem, state, tol),
+    )
+
+
+def _minimisers(search: MinimumSearch, state: MinimumState) -> np.ndarray:
+    """All boxes, with those around one point merged. They are about `sqrt(gap)` wide."""
+    finished = search.trimmed(bx.joined([state.settled, state.stuck])[:, :-1], state.best)
+    accuracy = search.gap(state.best) / max(abs(state.best.upper), search.scale, 1e-30)
+    grain = min(accuracy**0.5 / 4, 0.01) * np.minimum(bx.widths(search.domain), 1)
+    return bx.joined([*clusters.merged(finished, grain, search.domain), state.pending[:, :-1]])
+
+
+def _is_within_tolerance(search: MinimumSearch, state: MinimumState) -> bool:
+    """With a warning if it is not: `resume` cannot help."""
+    width = state.best.upper - state.lower
+    if not state.stored or width <= (search.tol or search.gap(state.best)):
+        return True
+    if state.best.point is None:
+        cause = "No point could be proved feasible, as happens with an equality constraint."
+    elif width > search.gap(state.best):
+        cause = "The function may jump, be unbounded, or be undefined near its infimum."
+    else:
+        cause = "That is the size of the rounding errors. " + options.finer_advice(
+            search.domain.dtype
+        )
+    message = f"`find_minimum` could enclose the minimum only to a width of {width:.2g}. {cause}"
+    warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return False

@@ -1,0 +1,146 @@
+"""One round of branch and bound, lowest boxes first."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxnsd._search import boxes as bx
+from jaxnsd._search.batches import Batches
+from jaxnsd._search.minimum.bounds import Bounds, bound_step, values_step
+from jaxnsd._search.problem import Problem
+from jaxnsd._search.shaving import shave_step
+
+_TRIMS = 2
+_DEFAULT_TOL = {"float32": 1e-5, "float64": 1e-8}
+
+
+class Best(NamedTuple):
+    """The best feasible point, a bound on its value, and that bound's rounding error."""
+
+    point: np.ndarray | None = None
+    upper: float = np.inf
+    noise: float = 0.0
+
+
+class MinimumState(NamedTuple):
+    """Every global minimiser lies in one of the boxes, each with a last side for the function.
+
+    Attributes:
+        settled: The boxes whose lower bound is close enough to the best value.
+        stuck: Those that no cut can improve.
+    """
+
+    pending: np.ndarray
+    settled: np.ndarray
+    stuck: np.ndarray
+    best: Best
+
+    @staticmethod
+    def start(domain: np.ndarray) -> "MinimumState":
+        whole = _with_lower(domain, np.full(1, -np.inf))
+        return MinimumState(whole, whole[..., :0], whole[..., :0], Best())
+
+    @property
+    def stored(self) -> int:
+        return bx.count(self.pending, self.settled, self.stuck)
+
+    @property
+    def lower(self) -> float:
+        kinds = self.pending, self.settled, self.stuck
+        return min(float(boxes[0, -1].min(initial=self.best.upper)) for boxes in kinds)
+
+    def summary(self) -> str:
+        return f"minimum in [{self.lower:.8g}, {self.best.upper:.8g}]"
+
+
+class MinimumSearch:
+    """The operations on boxes for one function and its constraints.
+
+    Attributes:
+        tol: The width that the enclosure of the minimum should have, or None for the default.
+        scale: 1, or the size of the function if that is smaller all over the box.
+    """
+
+    name = "find_minimum"
+
+    def __init__(self, problem: Problem, batches: Batches, tol: float | None) -> None:
+        self.batches, self.tol, self.domain = batches, tol, problem.domain
+        self._constraints = sum(problem.sizes) - 1
+        values = batches(values_step, self.domain)
+        self.scale = float(np.fmin(max(-values.lo[0, 0], values.hi[0, 0]), 1))
+
+    def bounds(self, boxes: np.ndarray, best: Best) -> Bounds:
+        return self.batches(bound_step, boxes, self.domain, self.domain.dtype.type(best.upper))
+
+    def gap(self, best: Best) -> float:
+        """How far below the best value a box's lower bound may stay."""
+        if best.point is None:
+            return 0.0
+        default = _DEFAULT_TOL[self.domain.dtype.name] * max(abs(best.upper), self.scale)
+        return max(default, 4 * best.noise) if self.tol is None else max(self.tol, 2 * best.noise)
+
+    def sorted_out(self, state: MinimumState) -> MinimumState:
+        """Without the boxes above the best value, and with those near it settled."""
+        boxes, upper = bx.joined([state.pending, state.settled]), state.best.upper
+        is_pending = upper - boxes[0, -1].astype(float) > self.gap(state.best)
+        return MinimumState(
+            bx.where(is_pending, boxes),
+            bx.where(~is_pending & (boxes[0, -1] <= upper), boxes),
+            bx.where(state.stuck[0, -1] <= upper, state.stuck),
+            state.best,
+        )
+
+    def advance(self, state: MinimumState, count: int, room: int) -> tuple[MinimumState, int, int]:
+        is_taken = np.zeros(bx.count(state.pending), bool)
+        is_taken[state.pending[0, -1].argpartition(count - 1)[:count]] = True
+        taken, waiting = bx.where(is_taken, state.pending), bx.where(~is_taken, state.pending)
+        boxes = self._contracted(taken[:, :-1], state.best)
+        taken, boxes = bx.select(bx.is_occupied(boxes), (taken, boxes))
+        if not bx.count(boxes):
+            return state._replace(pending=waiting), 0, 0
+        step = self.bounds(boxes, state.best)
+        best = _improved(state.best, step)
+        taken, step = bx.select(bx.is_occupied(step.narrowed), (taken, step))
+        boxes = _with_lower(step.narrowed, np.fmax(step.lower, taken[0, -1]))
+        is_wide = lambda boxes: bx.widths(boxes) > bx.resolution(boxes)
+        scores = np.where(is_wide(step.narrowed), step.scores, 0)
+        is_open = best.upper - boxes[0, -1].astype(float) > self.gap(best)
+        is_open &= ~bx.has_shrunk(taken[:, :-1], step.narrowed, is_wide(taken[:, :-1]))
+        # A first bound on the minimum may be all that an unbounded box needs.
+        is_open &= ~(
+            np.isinf(step.narrowed).any((0, 1)) & (state.best.upper == np.inf > best.upper)
+        )
+        bx.check_bounded(self.name, bx.where(is_open, step.narrowed))
+        cut = np.flatnonzero(is_open & (scores > 0).any(0))
+        is_stuck = is_open & ~(scores > 0).any(0)
+        halves = bx.bisected(*bx.select(cut[:room], (boxes, scores)))
+        is_kept = ~is_stuck
+        is_kept[cut[:room]] = False
+        pending = bx.joined([waiting, bx.where(is_kept, boxes), halves])
+        stuck = bx.joined([state.stuck, bx.where(is_stuck, boxes)])
+        state = self.sorted_out(MinimumState(pending, state.settled, stuck, best))
+        return state, len(cut), len(cut[:room])
+
+    def trimmed(self, boxes: np.ndarray, best: Best) -> np.ndarray:
+        """Finished boxes, without what the final best value rules out."""
+        for step in [self._contracted, lambda *args: self.bounds(*args).narrowed] * _TRIMS:
+            if bx.count(boxes):
+                boxes = step(boxes, best)
+                boxes = bx.where(bx.is_occupied(boxes), boxes)
+        return boxes
+
+    def _contracted(self, boxes: np.ndarray, best: Best) -> np.ndarray:
+        highs = [best.upper] + [0] * self._constraints
+        target = np.array([np.full(len(highs), -np.inf), highs], boxes.dtype)
+        return self.batches(shave_step, boxes, 1, target)
+
+
+def _with_lower(boxes: np.ndarray, lower: np.ndarray) -> np.ndarray:
+    values = np.stack([lower, np.full_like(lower, np.inf)]).astype(boxes.dtype)
+    return np.concatenate([boxes, values[:, None]], axis=1)
+
+
+def _improved(best: Best, step: Bounds) -> Best:
+    i = step.upper.argmin()
+    found = Best(step.point[:, i].copy(), float(step.upper[i]), float(step.noise[i]))
+    return found if found.upper < best.upper else best

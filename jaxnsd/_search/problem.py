@@ -1,0 +1,126 @@
+"""From the user's function and pytree of Intervals to a program on one flat vector, and back."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnsd._interval.transform import Boxed, is_interval
+from jaxnsd._interval.type import Interval, unchecked
+from jaxnsd._program import Program, is_float, split_leaves
+
+
+class Layout:
+    """Where each Interval of the user's box lies in the flat vector.
+
+    Attributes:
+        domain: The whole box, as an array of one box, in its widest dtype and at least float32.
+    """
+
+    def __init__(self, name: str, box: Any) -> None:
+        sides, self._rebuild = split_leaves(box, is_interval, is_interval)
+        _check_box(name, box, sides)
+        dtype = np.dtype(f"float{8 * max(4, *(x.dtype.itemsize for x in sides))}")
+        if jax.dtypes.canonicalize_dtype(dtype) != dtype:
+            raise TypeError(f"`{name}` got a float64 box, but `jax_enable_x64` is off.")
+        self._shapes = [x.shape for x in sides]
+        ends = [np.asarray([x.lo, x.hi], dtype).reshape(2, x.size, 1) for x in sides]
+        self.domain = np.concatenate(ends, axis=1)
+        if np.isnan(self.domain).any():
+            raise ValueError(f"`{name}` got an empty box: there is nothing to search.")
+
+    def point(self, flat: Any) -> Any:
+        """The user's pytree, from a flat vector."""
+        return self._rebuild([jnp.asarray(x) for x in self._split(flat)])
+
+    def intervals(self, boxes: np.ndarray) -> Any:
+        """The user's pytree, with a leading axis of boxes on each Interval."""
+        lows, highs = (self._split(ends.T) for ends in boxes)
+        return self._rebuild(list(map(from_host, lows, highs)))
+
+    def _split(self, flat: Any) -> list[Any]:
+        ends = itertools.pairwise(itertools.accumulate(map(math.prod, self._shapes), initial=0))
+        pairs = zip(ends, self._shapes, strict=True)
+        return [flat[..., a:b].reshape(flat.shape[:-1] + shape) for (a, b), shape in pairs]
+
+
+def from_host(lo: np.ndarray, hi: np.ndarray) -> Interval:
+    """An Interval from valid endpoints, with nothing compiled for its shape."""
+    return unchecked(*jax.device_put((lo, hi, np.asarray(lo <= hi))))
+
+
+def _check_box(name: str, box: Any, sides: Sequence[Interval]) -> None:
+    if not sum(x.size for x in sides):
+        raise TypeError(
+            f"`{name}` searches an `Interval(lo, hi)` or a pytree of them, but got {box!r}."
+        )
+    if others := [x.dtype for x in sides if not is_float(x)]:
+        raise TypeError(f"`{name}` searches a box of floats, but got an Interval of {others[0]}.")
+    _check_concrete(name, sides)
+
+
+def _check_concrete(name: str, values: Any) -> None:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+        raise TypeError(
+            f"`{name}` cannot run under `jit`, `vmap` or `grad`: the number of boxes depends on "
+            "the data. Call it outside; it compiles its own steps."
+        )
+
+
+class Problem(NamedTuple):
+    """`program(*consts, x, *args)` gives one flat vector for each of the user's functions."""
+
+    program: Program
+    consts: list[Any]
+    args: list[Any]
+    layout: Layout
+
+    @property
+    def domain(self) -> np.ndarray:
+        return self.layout.domain
+
+    @property
+    def sizes(self) -> list[int]:
+        """The number of results of each function."""
+        return [out.shape[0] for out in self.program.outputs]
+
+
+def pose(name: str, functions: Sequence[Callable[..., Any]], box: Any, args: Any) -> Problem:
+    """Trace each `function(x, *args)`. `name` is the public one to put in error messages."""
+    if others := [f for f in functions if not callable(f)]:
+        raise TypeError(f"`{name}` needs a function, not {others[0]!r}.")
+    if not isinstance(args, tuple | list):
+        raise TypeError(
+            f"`args` must be a tuple. For one argument write `args=(x,)`: got {args!r}."
+        )
+    layout = Layout(name, box)
+    dtype = layout.domain.dtype
+
+    def flat(x: Array, *args: Any) -> list[Array]:
+        return [_flat_result(name, f(layout.point(x), *args), dtype) for f in functions]
+
+    traced = Boxed.trace(flat, (layout.domain[0, :, 0], *args), {})
+    _check_concrete(name, traced.operands)
+    consts, (_, *others) = (
+        traced.operands[: traced.num_consts],
+        traced.operands[traced.num_consts :],
+    )
+    return Problem(traced.program, consts, others, layout)
+
+
+def _flat_result(name: str, result: Any, dtype: np.dtype) -> Array:
+    leaves = jax.tree.leaves(result, is_interval)
+    if any(map(is_interval, leaves)):
+        raise TypeError(f"`{name}` takes an ordinary function, but this one returns an Interval.")
+    arrays = [jnp.ravel(jnp.asarray(leaf)) for leaf in leaves]
+    if others := [x.dtype for x in arrays if not is_float(x)]:
+        raise TypeError(
+            f"`{name}` needs a function whose results are real floats, not {others[0]}."
+        )
+    widest = max([dtype, *(x.dtype for x in arrays)], key=lambda kind: kind.itemsize)
+    return jnp.concatenate([x.astype(widest) for x in arrays] or [jnp.zeros(0, dtype)])

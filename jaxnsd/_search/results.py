@@ -1,0 +1,114 @@
+"""What the searches return."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from jaxnsd._interval.transform import is_interval
+from jaxnsd._interval.type import Interval
+from jaxnsd._program.digest import digest
+from jaxnsd._search.loop import Stats
+from jaxnsd._search.problem import Problem
+
+_ROWS, _ROW_LENGTH = 4, 90
+
+
+class Checkpoint:
+    """What `resume` needs: a search's state and tolerance, and which problem they belong to."""
+
+    def __init__(self, problem: Problem, state: Any, tol: Any) -> None:
+        self.state, self.tol = state, tol
+        self._digest = _digest(problem)
+
+    @staticmethod
+    def of(result: Any, kind: type, problem: Problem) -> "Checkpoint":
+        """That of an earlier result, if it is of this kind and for this problem."""
+        if not isinstance(result, kind):
+            raise TypeError(f"`resume` takes a {kind.__name__}, not {type(result).__name__}.")
+        checkpoint = result._checkpoint
+        if checkpoint._digest != _digest(problem):
+            raise ValueError(
+                "`resume` got the result of another search: the functions, the box and `args` "
+                "must be the same as before."
+            )
+        return checkpoint
+
+
+def _digest(problem: Problem) -> str:
+    return digest(problem.program, (problem.consts, problem.args, problem.domain))
+
+
+class RootsResult(eqx.Module):
+    """The result of `find_roots`. Every root in the search box lies in one of its boxes.
+
+    Attributes:
+        verified: The box's pytree, with a leading axis on each Interval. For a square system each
+            row holds exactly one root, and no two hold the same. For an underdetermined one each
+            holds a piece of the solution set.
+        possible: Likewise, the boxes that could be neither verified nor discarded.
+        complete: Whether the whole box was explored. If not, `possible` includes the rest.
+        stats: `.boxes`, `.bisections`, `.seconds`, `.compile_seconds` and `.stopped_by`.
+    """
+
+    verified: Any
+    possible: Any
+    complete: bool = eqx.field(static=True)
+    stats: Stats
+    _checkpoint: Checkpoint = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        counts = f"{_count(self.verified)} verified, {_count(self.possible)} possible"
+        lines = [*_rows("verified", self.verified), *_rows("possible", self.possible)]
+        return "\n".join([f"RootsResult: {counts}, {_status(self.complete, self.stats)}", *lines])
+
+
+class MinimumResult(eqx.Module):
+    """The result of `find_minimum`.
+
+    Attributes:
+        value: An Interval that holds the infimum of the function over the feasible part of the box.
+            It is empty if that part is proved empty.
+        point: The best point that was proved feasible, as a pytree like the box, or None. The exact
+            value of the function there is at most `value.hi`.
+        boxes: The box's pytree, with a leading axis on each Interval. Every global minimiser lies
+            in one of the rows.
+        complete: Whether `value` is as narrow as was asked, or empty.
+        stats: `.boxes`, `.bisections`, `.seconds`, `.compile_seconds` and `.stopped_by`.
+    """
+
+    value: Interval
+    point: Any
+    boxes: Any
+    complete: bool = eqx.field(static=True)
+    stats: Stats
+    _checkpoint: Checkpoint = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        count = _count(self.boxes)
+        found = f"minimum in {self.value}, {count} box{'' if count == 1 else 'es'}"
+        found = found if count else "no feasible point"
+        head = f"MinimumResult: {found}, {_status(self.complete, self.stats)}"
+        return "\n".join([head, *_rows("box", self.boxes)])
+
+
+def _sides(boxes: Any) -> list[Interval]:
+    return [x for x in jax.tree.leaves(boxes, is_interval) if is_interval(x)]
+
+
+def _count(boxes: Any) -> int:
+    return len(_sides(boxes)[0])
+
+
+def _status(complete: bool, stats: Stats) -> str:
+    if stats.stopped_by:
+        return f"incomplete (stopped by {stats.stopped_by}; go on with `resume=`)"
+    return "complete" if complete else "incomplete (`tol` was not reached)"
+
+
+def _rows(label: str, boxes: Any) -> list[str]:
+    count, sides = _count(boxes), jax.device_get(_sides(boxes))
+    rows = [" ".join(", ".join(f"{x[i]:.7}" for x in sides).split()) for i in range(count)[:_ROWS]]
+    rows = [row if len(row) <= _ROW_LENGTH else row[: _ROW_LENGTH - 3] + "..." for row in rows]
+    more = [f"  ... and {count - _ROWS} more"] if count > _ROWS else []
+    return [f"  {label} {row}" for row in rows] + more

@@ -1,0 +1,1 @@
+"""`find_roots`: contraction, shaving, Newton steps and bisection."""

@@ -1,0 +1,102 @@
+"""`find_roots`."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxnsd._search import boxes as bx
+from jaxnsd._search import options
+from jaxnsd._search.batches import Batches
+from jaxnsd._search.loop import Run, Stats
+from jaxnsd._search.problem import pose
+from jaxnsd._search.results import Checkpoint, RootsResult
+from jaxnsd._search.roots.finish import finish
+from jaxnsd._search.roots.search import RootSearch, RootState
+
+_DEFAULT_TOL = {"float32": 1e-5, "float64": 1e-10}
+
+
+def find_roots(
+    f: Callable[..., Any],
+    box: Any,
+    *,
+    args: tuple[Any, ...] = (),
+    tol: float | None = None,
+    max_seconds: float | None = None,
+    max_boxes: int = options.MAX_BOXES,
+    progress: bool | None = None,
+    resume: RootsResult | None = None,
+    max_width: float | None = None,
+    devices: Any = None,
+    batch_size: int | None = None,
+) -> RootsResult:
+    """Enclose every solution of `f(x, *args) = 0` in a box, and prove what can be proved.
+
+    Every root lies in a returned box, even if the search is cut short by a limit or by Ctrl-C. With
+    as many equations as unknowns, each verified box holds exactly one root, and no root is verified
+    twice. With fewer, each holds a piece of the solution set. Multiple roots, and places where `f`
+    may jump or be undefined, come back as possible boxes.
+
+    Args:
+        f: A function that `jax.jit` could trace. Every element of its result is one equation.
+        box: An `Interval`, or a pytree of them. `f` gets an array in place of each.
+        args: Further arguments of `f`. New values of their arrays compile nothing.
+        tol: Sides narrower than this are not cut. By default 1e-5 in float32 and 1e-10 in float64,
+            times the width of the box's side if that is below 1.
+        max_seconds: Stop exploring after this long, not counting compilation.
+        max_boxes: Stop rather than hold more boxes than this, finished ones included.
+        progress: Whether to show a bar. By default, for a long search in a terminal or a notebook.
+        resume: An earlier result for the same problem, to go on from. `tol` may be finer.
+        max_width: Cut the pieces of an underdetermined system's solution set to about this width.
+            By default they are as large as can be proved.
+        devices: Local devices, or a `Mesh` of them, to spread the boxes over.
+        batch_size: How many boxes go through the compiled step at once.
+
+    Returns:
+        A `RootsResult`, with `.verified`, `.possible`, `.complete` and `.stats`.
+
+    >>> from jaxnsd import Interval
+    >>> roots = find_roots(lambda x: x**2 - 2, Interval(-10, 10))
+    >>> print(f"{roots.verified:.5}", len(roots.possible), roots.complete)
+    [[-1.4143, -1.4142], [1.4142, 1.4143]] 0 True
+    """
+    limits = options.check_seconds(max_seconds), options.check_count("max_boxes", max_boxes)
+    widest = math.inf if max_width is None else options.check_positive("max_width", max_width)
+    problem = pose(RootSearch.name, [f], box, args)
+    if not problem.sizes[0]:
+        raise ValueError("`find_roots` needs at least one equation, but `f` returns no number.")
+    with np.errstate(all="ignore"):
+        earlier = None if resume is None else Checkpoint.of(resume, RootsResult, problem)
+        tols = earlier.tol if earlier and tol is None else _tolerances(tol, problem.domain)
+        search = RootSearch(problem, Batches(problem, batch_size, devices), tols, widest)
+        state = _resumed(earlier, tols) if earlier else RootState.start(problem.domain)
+        run = Run(search, state, resume.stats if resume else Stats())
+        run.explore(*limits, progress)
+        verified, possible = run.conclude(lambda state: finish(search, state))
+    return RootsResult(
+        problem.layout.intervals(bx.in_order(verified)),
+        problem.layout.intervals(bx.in_order(bx.joined([possible, run.state.pending]))),
+        not bx.count(run.state.pending),
+        run.stats(),
+        Checkpoint(problem, run.state, tols),
+    )
+
+
+def _tolerances(tol: float | None, domain: np.ndarray) -> np.ndarray:
+    """One for each side."""
+    if tol is None:
+        return _DEFAULT_TOL[domain.dtype.name] * np.minimum(bx.widths(domain), 1)
+    nearest = np.maximum(np.maximum(domain[0], -domain[1]), np.minimum(bx.magnitudes(domain), 1))
+    checked = options.check_tolerance(tol, float(nearest.min()), domain.dtype)
+    return np.full_like(domain[0], checked)
+
+
+def _resumed(earlier: Checkpoint, tol: np.ndarray) -> RootState:
+    """Under a finer tolerance the leftover boxes are pending again."""
+    state = earlier.state
+    if (tol >= earlier.tol).all():
+        return state
+    pending = bx.joined([state.pending, *state.leftovers])
+    return state._replace(pending=pending, leftovers=(pending[..., :0],))

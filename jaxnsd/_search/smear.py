@@ -1,0 +1,29 @@
+"""Which side of a box is best to cut."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnsd._interval.arithmetic import basic, rounding
+from jaxnsd._interval.type import Interval
+
+
+def shares(box: Interval, jacobian: Interval, at_centre: Interval, is_continuous: Array) -> Array:
+    """Each side's share in the variation of each function over the box: its relative smear.
+
+    It is zero where the side moves the function by less than its rounding error, since no cut
+    there could decide anything. Where the derivative says nothing, the widths stand in.
+    """
+    width = jnp.minimum(box.hi - box.lo, rounding.huge(box.lo) / len(box))
+    variation = basic.magnitude(jacobian.lo, jacobian.hi) * width[None]
+    total = variation.sum(1, keepdims=True)
+    is_known = is_continuous[:, None] & (total < np.inf)
+    matters = ~((jacobian.lo == 0) & (jacobian.hi == 0) & jacobian.is_continuous)
+    noise = (at_centre.hi - at_centre.lo)[:, None]
+    is_local = width <= basic.mignitude(box.lo, box.hi) / 16
+    overflows = (noise == np.inf) & at_centre.is_continuous[:, None]
+    noise = jnp.where(noise < np.inf, noise, 0) / len(box)
+    variation = jnp.where(is_known, variation, jnp.where(matters, width[None], 0))
+    is_futile = (is_known & (variation <= noise)) | (overflows & is_local[None])
+    share = variation / variation.sum(1, keepdims=True)
+    return jnp.where(is_futile | ~(variation > 0), 0, jnp.maximum(share, rounding.eps(share)))
