@@ -12,7 +12,7 @@ from ._clarke.api import (
     filter_clarke_grad,
     filter_clarke_value_and_grad,
 )
-from ._clarke.report import ClarkeReport, clarke_report
+from ._clarke.report import clarke_report
 from ._clarke.wrap import clarke
 from ._interval.contraction.contract import contract
 from ._interval.derivatives.transforms import interval_grad, interval_hessian, interval_jacobian
@@ -33,7 +33,6 @@ from ._solve.equations.solution import RESULTS, Solution
 
 __all__ = [
     "AbsNormalForm",
-    "ClarkeReport",
     "Interval",
     "MinimumResult",
     "RESULTS",

@@ -87,8 +87,8 @@ def outward(
 ) -> tuple[Array, Array]:
     """Endpoints of one shape and dtype that hold the given ones, and obey the rules."""
     dtype, shape = np.dtype(dtype), jnp.broadcast_shapes(lo.shape, hi.shape)
-    if jnp.issubdtype(dtype, jnp.complexfloating):
-        raise TypeError("An Interval needs real endpoints.")
+    if "c" in (dtype.kind, lo.dtype.kind, hi.dtype.kind):
+        raise TypeError("Real numbers are needed here, not complex ones.")
     if not rounding.is_float(dtype):
         ends = _whole(lo, dtype), _whole(hi, dtype)
     elif jnp.finfo(dtype).bits < 16:

@@ -14,7 +14,7 @@ from jaxnsd._interval.arithmetic import rounding
 from jaxnsd._program import COMPARISONS, MOVEMENT, Op, is_float, is_inexact, is_jax_file
 
 _EXACT = MOVEMENT | {"neg", "abs", "sort", "top_k", "bitcast_convert_type", "empty", "empty2"}
-_EXACT |= {"total", "pure_callback", "io_callback", "rng_uniform"}
+_EXACT |= {"real", "imag", "complex", "total", "pure_callback", "io_callback", "rng_uniform"}
 
 
 def is_sampler(call: Op) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxnsd._interval import control, exact, hooks
 from jaxnsd._interval.arithmetic.casts import cast
 from jaxnsd._interval.arithmetic.lifting import computed_once
+from jaxnsd._interval.complex.lowering import lowered
 from jaxnsd._interval.rules import choices
 from jaxnsd._interval.rules.expansions import EXPANSIONS
 from jaxnsd._interval.rules.table import FUNCTIONS, rule_for
@@ -36,7 +37,7 @@ _FREE = MOVEMENT - {"select_n"} | {"neg", "total", "nearby", "scan", "while", "c
 def prepare(program: Program) -> Program:
     """The form of a program that `IntervalInterpreter` runs best."""
     is_kept = lambda call: exact.is_sampler(call) or hooks.declaration(call) is not None
-    return normalise(program, FUNCTIONS.keys(), is_kept)
+    return normalise(lowered(program), FUNCTIONS.keys(), is_kept)
 
 
 def stored(atoms: Sequence[Atom], values: Values) -> Values:

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxnsd._interval.arithmetic.rounding import is_float
 from jaxnsd._interval.endpoints import is_concrete
+from jaxnsd._program import is_inexact
 
 
 def _number(value: float, digits: int, style: str, rounding: str) -> str:
@@ -27,6 +28,9 @@ def _number(value: float, digits: int, style: str, rounding: str) -> str:
 def _pair(lo: Any, hi: Any, digits: int, style: str) -> str:
     if not lo <= hi:
         return "empty"
+    if lo.dtype.kind == "c":
+        sides = _pair(lo.real, hi.real, digits, style), _pair(lo.imag, hi.imag, digits, style)
+        return "{} + {}j".format(*sides)
     if not is_float(lo.dtype):
         return f"[{lo}, {hi}]"
     start = _number(float(lo), digits, style, decimal.ROUND_FLOOR)
@@ -45,7 +49,7 @@ def formatted(lo: Any, hi: Any, spec: str = "", prefix: str = "") -> str:
     if not _has_values(lo, hi):
         return f"[{lo}, {hi}]"
     lo, hi = np.asarray(lo), np.asarray(hi)
-    default = jnp.finfo(lo.dtype).precision + 1 if is_float(lo.dtype) else 0
+    default = jnp.finfo(lo.dtype).precision + 1 if is_inexact(lo) else 0
     digits, style = int(match[1] or default), match[2] or "g"
     cell = lambda i: _pair(lo.flat[i], hi.flat[i], digits, style)
     places = np.arange(lo.size).reshape(lo.shape)
@@ -57,7 +61,7 @@ def describe(lo: Any, hi: Any, is_continuous: Any) -> str:
     if not _has_values(lo, hi, is_continuous):
         return f"Interval(lo={lo!r}, hi={hi!r})"
     text, flags = formatted(lo, hi, prefix="Interval("), np.asarray(is_continuous)
-    if flags.all() or not is_float(lo.dtype):
+    if flags.all() or not is_inexact(lo):
         return f"Interval({text})"
     shown = np.array2string(flags, separator=", ") if flags.any() else False
     return f"Interval({text}, is_continuous={shown})"

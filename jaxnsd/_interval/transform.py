@@ -8,7 +8,7 @@ from jaxnsd._interval import hooks
 from jaxnsd._interval.interpreter import IntervalInterpreter, prepare
 from jaxnsd._interval.rules.values import lift
 from jaxnsd._interval.type import Interval
-from jaxnsd._program import Program, compiled, is_dynamic, is_float, split_leaves, trace
+from jaxnsd._program import Program, compiled, is_dynamic, is_inexact, split_leaves, trace
 
 
 def is_interval(x: Any) -> bool:
@@ -77,4 +77,4 @@ def evaluate(program: Program, rules: Hashable, *args: Any) -> list[Any]:
     program = prepare(program)
     results = IntervalInterpreter().run(program, args)
     pairs = zip(program.outputs, results, strict=True)
-    return [lift(x) if is_float(atom) else x for atom, x in pairs]
+    return [lift(x) if is_inexact(atom) else x for atom, x in pairs]

@@ -19,10 +19,17 @@ def _delegate(name: str, *, reflected: bool = False) -> Callable[..., Any]:
     """A method that is a function of `methods`, which is built on this module."""
 
     def method(*operands: Any) -> Any:
-        function = getattr(importlib.import_module("jaxnsd._interval.methods"), name)
+        module = "complex.methods" if any(map(_is_complex, operands)) else "methods"
+        function = getattr(importlib.import_module(f"jaxnsd._interval.{module}"), name)
         return function(*(operands[::-1] if reflected else operands))
 
     return method
+
+
+def _is_complex(x: Any) -> bool:
+    if isinstance(x, list | tuple):
+        return any(map(_is_complex, x))
+    return isinstance(x, complex) or getattr(getattr(x, "dtype", x), "kind", None) == "c"
 
 
 class Interval(eqx.Module):
@@ -31,7 +38,8 @@ class Interval(eqx.Module):
     Endpoints are rounded outward, so the result holds the numbers given. They may be infinite.
     `lo > hi` or NaN raises `ValueError`; under tracing it gives an empty interval, whose endpoints
     are NaN. Arithmetic and `<`, `<=`, `>`, `>=` are elementwise and rigorous. For anything else,
-    such as `jnp.sin`, use `interval(f)`.
+    such as `jnp.sin`, use `interval(f)`. Complex `lo` and `hi` are the lower left and the upper
+    right corner of a rectangle.
 
     Args:
         lo: The lower endpoints: a number, a list, or a NumPy or JAX array.
@@ -58,6 +66,10 @@ class Interval(eqx.Module):
     def __init__(self, lo: Any, hi: Any, *, dtype: DTypeLike | None = None) -> None:
         dtype = endpoints.common_dtype(lo, hi) if dtype is None else dtype
         lo, hi = endpoints.as_array(lo), endpoints.as_array(hi)
+        if any(map(_is_complex, (lo, hi, np.dtype(dtype)))):
+            z = _delegate("from_corners")(lo, hi, np.dtype(dtype))
+            self.lo, self.hi, self.is_continuous = z.lo, z.hi, z.is_continuous
+            return
         endpoints.check(lo, hi)
         lo, hi = endpoints.outward(lo, hi, jax.dtypes.canonicalize_dtype(dtype))
         self.lo, self.hi, self.is_continuous = _emptied_if_invalid(lo, hi)
@@ -74,7 +86,18 @@ class Interval(eqx.Module):
     @property
     def is_empty(self) -> Array:
         """Where the interval holds no number."""
-        return ~(self.lo <= self.hi)
+        return jnp.isnan(self.lo) if _is_complex(self) else ~(self.lo <= self.hi)
+
+    @property
+    def real(self) -> "Interval":
+        return _delegate("real")(self) if _is_complex(self) else self
+
+    @property
+    def imag(self) -> "Interval":
+        return _delegate("imag")(self) if _is_complex(self) else point(jnp.zeros_like(self.lo))
+
+    def conj(self) -> "Interval":
+        return _delegate("conj")(self) if _is_complex(self) else self
 
     @property
     def mid(self) -> Array:
@@ -96,7 +119,7 @@ class Interval(eqx.Module):
 
     def astype(self, dtype: DTypeLike) -> "Interval":
         """In another dtype, rounded outward."""
-        return _delegate("cast")(self, dtype)
+        return _delegate("cast")(self, np.dtype(dtype))
 
     def reshape(self, *shape: Any) -> "Interval":
         return jax.tree.map(lambda part: part.reshape(*shape), self)
@@ -176,6 +199,8 @@ def unchecked(lo: Array, hi: Array, is_continuous: ArrayLike = True) -> Interval
 def point(value: ArrayLike) -> Interval:
     """The thinnest Interval around stored data, in its own dtype. A NaN gives the empty one."""
     value = jnp.asarray(value, jnp.result_type(value))  # Endpoints are never weakly typed.
+    if _is_complex(value):
+        return _delegate("cast")(value, value.dtype)
     if not rounding.is_float(value.dtype):
         return unchecked(value, value)
     return unchecked(*rounding.admit(value, value), ~jnp.isnan(value))

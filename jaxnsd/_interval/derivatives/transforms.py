@@ -8,11 +8,13 @@ import equinox as eqx
 import jax
 
 from jaxnsd._interval.arithmetic.basic import select
+from jaxnsd._interval.complex import holomorphic as complex_derivatives
+from jaxnsd._interval.complex.lowering import is_complex
 from jaxnsd._interval.derivatives.jacobians import Arrays, WeakDerivative
 from jaxnsd._interval.rules.values import broadcast, flagged
 from jaxnsd._interval.transform import Boxed, evaluate, is_interval, user_rules
 from jaxnsd._interval.type import Interval, empty
-from jaxnsd._program import Program, compiled, is_dynamic, is_float, trace
+from jaxnsd._program import Program, compiled, is_dynamic, is_inexact, trace
 
 Argnums = int | Sequence[int]
 
@@ -36,30 +38,46 @@ def interval_grad(f: Callable[..., Any], argnums: Argnums = 0) -> Callable[..., 
     return _derivative("interval_grad", f, argnums, order=1, is_scalar=True)
 
 
-def interval_jacobian(f: Callable[..., Any], argnums: Argnums = 0) -> Callable[..., Any]:
+def interval_jacobian(
+    f: Callable[..., Any], argnums: Argnums = 0, *, holomorphic: bool = False
+) -> Callable[..., Any]:
     """Like `jax.jacobian`, with the promise of `interval_grad`. `f` returns a pytree of floats.
+
+    Args:
+        f: A function. With complex arguments and results, its holomorphic derivative is enclosed.
+        argnums: As for `interval_grad`.
+        holomorphic: Promise that `f` is, though it uses `real`, `imag`, `conj` or `abs`.
 
     >>> import jax.numpy as jnp
     >>> interval_jacobian(jnp.abs)(Interval([-1, 1], [1, 2]))
     Interval([[[-1, 1], [0, 0]], [[0, 0], [1, 1]]], ...)
     """
-    return _derivative("interval_jacobian", f, argnums, order=1)
+    return _derivative("interval_jacobian", f, argnums, order=1, holomorphic=holomorphic)
 
 
-def interval_hessian(f: Callable[..., Any], argnums: Argnums = 0) -> Callable[..., Any]:
+def interval_hessian(
+    f: Callable[..., Any], argnums: Argnums = 0, *, holomorphic: bool = False
+) -> Callable[..., Any]:
     """Like `jax.hessian`, but it encloses the weak second derivative: see `interval_grad`.
 
-    A kink in the box adds a Dirac term, `[0, inf]` times the signed change of slope.
+    A kink in the box adds a Dirac term, `[0, inf]` times the signed change of slope. The
+    arguments are those of `interval_jacobian`.
 
     >>> import jax.numpy as jnp
     >>> interval_hessian(lambda x: jnp.maximum(0, x - 1))(Interval(0, 1))
     Interval([0, inf], is_continuous=False)
     """
-    return _derivative("interval_hessian", f, argnums, order=2)
+    return _derivative("interval_hessian", f, argnums, order=2, holomorphic=holomorphic)
 
 
 def _derivative(
-    name: str, f: Callable[..., Any], argnums: Argnums, *, order: int, is_scalar: bool = False
+    name: str,
+    f: Callable[..., Any],
+    argnums: Argnums,
+    *,
+    order: int,
+    is_scalar: bool = False,
+    holomorphic: bool = False,
 ) -> Callable[..., Any]:
     if not callable(f):
         raise TypeError(f"`{name}` takes a function, not {f!r}.")
@@ -68,7 +86,7 @@ def _derivative(
     def bounded(*args: Any, **kwargs: Any) -> Any:
         chosen = _chosen(name, argnums, len(args))
         wrt = tuple(args[i] for i in chosen)
-        inputs, others = eqx.partition(wrt, _is_real, is_leaf=is_interval)
+        inputs, others = eqx.partition(wrt, _is_inexact, is_leaf=is_interval)
         _check_inputs(name, chosen, inputs)
 
         def g(inputs: Any, others: Any, rest: list[Any], kwargs: dict[str, Any]) -> Any:
@@ -82,6 +100,7 @@ def _derivative(
             inputs[0] if isinstance(argnums, int) else inputs, is_leaf=is_interval
         )
         moving = range(boxed.num_consts, boxed.num_consts + layout.num_leaves)
+        complex_derivatives.check(name, boxed.program, moving, holomorphic)
         static = user_rules(), name, order, moving
         blocks = iter(compiled(_enclose, boxed.program, *static)(*boxed.operands))
 
@@ -105,9 +124,9 @@ def _chosen(name: str, argnums: Argnums, count: int) -> list[int]:
     return chosen
 
 
-def _is_real(leaf: Any) -> bool:
-    return isinstance(leaf, float) or (
-        (is_interval(leaf) or is_dynamic(leaf)) and hasattr(leaf, "dtype") and is_float(leaf)
+def _is_inexact(leaf: Any) -> bool:
+    return isinstance(leaf, float | complex) or (
+        (is_interval(leaf) or is_dynamic(leaf)) and hasattr(leaf, "dtype") and is_inexact(leaf)
     )
 
 
@@ -115,7 +134,7 @@ def _check_inputs(name: str, chosen: Sequence[int], inputs: Sequence[Any]) -> No
     for i, tree in zip(chosen, inputs, strict=True):
         if not jax.tree.leaves(tree):
             raise TypeError(
-                f"`{name}` differentiates by real floats or Intervals of them, and argument {i} "
+                f"`{name}` differentiates by floats or Intervals of them, and argument {i} "
                 "has none. For a Python integer, write `2.0` rather than `2`."
             )
 
@@ -124,9 +143,9 @@ def _checked_results(name: str, boxed: Boxed, is_scalar: bool) -> Any:
     """The result of the function, with atoms for its arrays."""
     outputs = boxed.program.outputs
     results = boxed.unflatten(outputs)
-    if len(jax.tree.leaves(results)) != len(outputs) or not all(map(is_float, outputs)):
+    if len(jax.tree.leaves(results)) != len(outputs) or not all(map(is_inexact, outputs)):
         found = jax.tree.map(lambda x: getattr(x, "aval", x), results)
-        raise TypeError(f"`{name}` needs a function whose results are real floats, not {found}.")
+        raise TypeError(f"`{name}` needs a function whose results are floats, not {found}.")
     if is_scalar and (len(outputs) != 1 or results is not outputs[0] or results.shape):
         found = jax.tree.map(lambda x: x.aval, results)
         raise TypeError(f"`{name}` needs a scalar result, not {found}. Use `interval_jacobian`.")
@@ -137,6 +156,9 @@ def _enclose(
     program: Program, rules: Any, name: str, order: int, moving: range, *args: Any
 ) -> list[Interval]:
     """The blocks of the derivative, in order of output and then of each input."""
+    if any(map(is_complex, program.outputs)):
+        by_reals = lambda real, *xs: _enclose(real, rules, name, order, moving, *xs)
+        return complex_derivatives.enclose(by_reals, program, moving, *args)
 
     def derivative(*points: Any) -> tuple[Arrays, Arrays]:
         def f(*xs: Any) -> Arrays:

@@ -6,6 +6,7 @@ from typing import Any
 from jaxnsd._interval.arithmetic.activations import ACTIVATIONS
 from jaxnsd._interval.arithmetic.casts import cast
 from jaxnsd._interval.arithmetic.table import ELEMENTWISE
+from jaxnsd._interval.complex import rectangles
 from jaxnsd._interval.rules import (
     interpolation,
     linear_systems,
@@ -83,7 +84,7 @@ def rule_for(op: Op) -> Rule | None:
         return None
     if op.name == "scatter" and op.params["update_jaxpr"] is not None and not _overwrites(op):
         return None
-    return None if "c" in kinds else RULES.get(op.name)
+    return (rectangles.RULES if "c" in kinds else RULES).get(op.name)
 
 
 def _overwrites(op: Op) -> bool:
