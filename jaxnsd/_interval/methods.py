@@ -13,6 +13,7 @@ from jaxnsd._interval import endpoints
 from jaxnsd._interval.arithmetic import basic, rounding
 from jaxnsd._interval.arithmetic.casts import cast
 from jaxnsd._interval.arithmetic.table import ELEMENTWISE
+from jaxnsd._interval.transform import interval
 from jaxnsd._interval.type import Interval, unchecked
 
 
@@ -49,6 +50,10 @@ def power(x: Any, y: Any) -> Interval:
     if isinstance(y, numbers.Integral) and (int(y) >= 0 or rounding.is_float(x.dtype)):
         return ELEMENTWISE["integer_pow"](x, y=int(y))
     return _operator("pow", at_least_float=True)(x, y)
+
+
+def matmul(x: Any, y: Any) -> Interval:
+    return interval(jnp.matmul)(*_promote(x, y))
 
 
 def around(center: Any, radius: Any) -> Interval:

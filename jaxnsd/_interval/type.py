@@ -178,6 +178,7 @@ class Interval(eqx.Module):
     __mul__, __rmul__ = _delegate("multiply"), _delegate("multiply", reflected=True)
     __truediv__, __rtruediv__ = _delegate("divide"), _delegate("divide", reflected=True)
     __pow__, __rpow__ = _delegate("power"), _delegate("power", reflected=True)
+    __matmul__, __rmatmul__ = _delegate("matmul"), _delegate("matmul", reflected=True)
     __lt__, __gt__ = _delegate("less"), _delegate("less", reflected=True)
     __le__, __ge__ = _delegate("less_equal"), _delegate("less_equal", reflected=True)
 

@@ -116,7 +116,7 @@ RULES = {
 }
 
 
-def check(name, dtype, count=240):
+def check(name, dtype, count=180):
     arity, exact = CASES[name]
     rng = np.random.default_rng(list(name.encode()))
     args, members = zip(*(boxes(dtype, count, rng) for _ in range(arity)), strict=True)

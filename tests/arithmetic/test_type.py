@@ -89,6 +89,8 @@ def test_operators_take_numbers_lists_and_arrays():
     assert str(-x / 2 + [1, 2]) == "[[0, 0.5], [0, 1]]"
     assert (2.0**x).contains(4).all() and (x**-1).contains(0.5).all()
     assert str(x > 1) == "[[False, True], [True, True]]" and x[0] < 3
+    for product in (np.array([[1.0, -1]]) @ x, x @ [[1], [-1]]):
+        np.testing.assert_allclose([product.lo, product.hi], [[-3], [0]], atol=1e-5)
     y = x - 1.5
     assert (y * y).lo[0] == 0
     assert [str(item) for item in x.reshape(2, 1)] == ["[[1, 2]]", "[[2, 4]]"]

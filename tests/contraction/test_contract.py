@@ -99,3 +99,18 @@ def test_lowers_without_callbacks():
 def test_bad_input(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x: nn.softmax(jnp.where(np.array([True, False]), x, -inf))[1],
+        lambda x: nn.sigmoid(x[0] + inf) - 1,
+        lambda x: jnp.logaddexp(x[0] - inf, 0),
+        lambda x: x / inf,
+    ],
+)
+def test_a_stored_infinity_reaches_the_limit(f):
+    box = Interval([1, 1], [2, 2])
+    assert not f(box.mid).any()
+    assert contract(f, max_rounds=1)(box).contains(box).all()

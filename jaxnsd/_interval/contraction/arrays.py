@@ -14,7 +14,7 @@ from jaxnsd._interval.arithmetic import basic
 from jaxnsd._interval.arithmetic.lifting import Bounds, operation
 from jaxnsd._interval.arithmetic.rounding import add_down, add_up, at_least, at_most
 from jaxnsd._interval.contraction.demand import Demand, Demands, as_floats, demand, no_demand
-from jaxnsd._interval.contraction.preimages import up_to
+from jaxnsd._interval.contraction.sets import up_to
 from jaxnsd._interval.type import Interval, unchecked
 from jaxnsd._program import IDENTITIES, Op, data_positions
 

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxnsd._interval.arithmetic import basic
 from jaxnsd._interval.arithmetic.casts import cast
 from jaxnsd._interval.arithmetic.rounding import is_float
-from jaxnsd._interval.contraction.preimages import whole_numbers
+from jaxnsd._interval.contraction.sets import whole_numbers
 from jaxnsd._interval.rules.values import lift
 from jaxnsd._interval.type import Interval, unchecked
 

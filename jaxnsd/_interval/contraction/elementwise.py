@@ -17,7 +17,8 @@ from jaxnsd._interval.contraction.demand import (
     float_dtype,
     one_of,
 )
-from jaxnsd._interval.contraction.preimages import FOR_ANY_TARGET, PREIMAGES, down_to, up_to
+from jaxnsd._interval.contraction.preimages import FOR_ANY_TARGET, PREIMAGES
+from jaxnsd._interval.contraction.sets import down_to, up_to
 from jaxnsd._interval.type import Interval, unchecked
 from jaxnsd._kinks import Known
 from jaxnsd._kinks.rewriter import literal
@@ -32,7 +33,8 @@ def through_elementwise(op: Op, args: Sequence[Any], z: Interval, needed: Array)
     """The demands on the operands, in the shape of the result; None if there is no rule."""
     name = op.function if isinstance(op, Known) else op.name
     if name in COMPARISONS:
-        return through_comparison(name, *map(as_floats, args), z.lo > 0, z.hi < 1, needed)
+        x, y = map(as_floats, args)
+        return through_comparison(name, x, y, z.lo > 0, z.hi < 1, needed)
     if name == "step":
         x, y = map(as_floats, args)
         return through_comparison(
@@ -64,7 +66,7 @@ def through_elementwise(op: Op, args: Sequence[Any], z: Interval, needed: Array)
 def sides(name: str, x: Interval, y: Interval, outcome: bool) -> tuple[Interval, Interval]:
     """The parts of two operands in which their comparison can have this outcome."""
     if name in ("eq", "ne"):
-        return (meet(x, y),) * 2 if outcome == (name == "eq") else (x, y)
+        return (meet(x, y), meet(y, x)) if outcome == (name == "eq") else (x, y)
     if outcome == (name in ("lt", "le")):
         return meet(x, up_to(y)), meet(y, down_to(x))
     return meet(x, down_to(y)), meet(y, up_to(x))

@@ -19,86 +19,39 @@ from jaxnsd._interval.arithmetic.basic import (
     add,
     div,
     hull,
+    magnitude,
     meet,
-    mignitude,
     mul,
     neg,
     select,
     square,
     sub,
 )
-from jaxnsd._interval.arithmetic.lifting import empty_where, exact, operation, rounded
+from jaxnsd._interval.arithmetic.lifting import empty_where, exact, rounded
 from jaxnsd._interval.arithmetic.piecewise import maximum
 from jaxnsd._interval.arithmetic.powers import integer_pow, power_of_positive_part
-from jaxnsd._interval.type import Interval, unchecked
+from jaxnsd._interval.arithmetic.shapes import Function
+from jaxnsd._interval.contraction.sets import (
+    between,
+    down_to,
+    either,
+    factor,
+    has_zero,
+    of_size,
+    positive,
+    translates,
+    up_to,
+    whole_numbers,
+)
+from jaxnsd._interval.type import Interval, point, unchecked
 
 Preimages = Sequence[Interval | None]
 Rule = Callable[..., Preimages]
 inf = math.inf
 
 
-def between(lo: Array, hi: Array) -> Interval:
-    """`[lo, hi]`, which may be empty."""
-    return unchecked(*empty_where(~(lo <= hi), lo, hi))
-
-
-def up_to(x: Interval) -> Interval:
-    return between(jnp.full_like(x.hi, -inf), x.hi)
-
-
-def down_to(x: Interval) -> Interval:
-    return between(x.lo, jnp.full_like(x.lo, inf))
-
-
-def whole_numbers(x: Interval) -> Interval:
-    return between(jnp.ceil(x.lo), jnp.floor(x.hi))
-
-
-def _positive(x: Interval) -> Interval:
-    return between(rounding.at_least(x.lo, 0), x.hi)
-
-
-def _has_zero(x: Interval) -> Array:
-    return (x.lo <= 0) & (x.hi >= 0)
-
-
-def _either(x: Interval, one: Interval, other: Interval) -> Interval:
-    """Each piece of a preimage meets the domain before the gap between them is filled."""
-    return hull(meet(x, one), meet(x, other))
-
-
-def _of_size(x: Interval, size: Interval) -> Interval:
-    """The members of `x` whose absolute value is in `size`, which is not negative."""
-    return unchecked(
-        jnp.where(x.lo > -size.lo, size.lo, -size.hi), jnp.where(x.hi < size.lo, -size.lo, size.hi)
-    )
-
-
-@operation
-def factor(z: Interval, y: Interval, x: Interval) -> Interval:
-    """The members of `x` whose product with a member of `y` is in `z`."""
-    # Where y has both signs, the quotients leave a gap around zero: from -below to above.
-    size, is_positive = mignitude(z.lo, z.hi), z.lo > 0
-    edge = lambda end: rounding.shrink(size / rounding.at_least(end, rounding.tiny(end)), 3)
-    above = edge(jnp.where(is_positive, y.hi, -y.lo))
-    below = edge(jnp.where(is_positive, -y.lo, y.hi))
-    quotient = div(z, y)
-    lo, hi = rounding.at_least(quotient.lo, x.lo), rounding.at_most(quotient.hi, x.hi)
-    rest = between(
-        jnp.where(lo > -below, rounding.at_least(lo, above), lo),
-        jnp.where(hi < above, rounding.at_most(hi, -below), hi),
-    )
-    return select(_has_zero(z) & _has_zero(y), x, rest)
-
-
-@operation
-def _translates(x: Interval, base: Interval, period: Interval) -> Interval:
-    """The members of `x` that are a whole number of periods away from `base`."""
-    return meet(x, add(base, mul(whole_numbers(div(sub(x, base), period)), period)))
-
-
 def _periodic(x: Interval, period: float, *bases: Interval) -> Interval:
-    first, *rest = (_translates(x, base, rounded(period, x)) for base in bases)
+    first, *rest = (translates(x, base, rounded(period, x)) for base in bases)
     return hull(first, *rest) if rest else first
 
 
@@ -147,23 +100,23 @@ def _integer_pow(z: Interval, x: Interval, *, y: int) -> Preimages:
     if y in (0, 1):
         return [z if y else x]
     if y in (2, 3):
-        return [_of_size(x, el.sqrt(z)) if y == 2 else el.cbrt(z)]
+        return [of_size(x, el.sqrt(z)) if y == 2 else el.cbrt(z)]
     if y == -1:
         return [factor(exact(1, z), z, x)]
     root = lambda z: _root(z, rounded(y, z) if abs(y) > 256 else exact(y, z))
-    return [_either(x, root(z), neg(root(neg(z) if y % 2 else z)))]
+    return [either(x, root(z), neg(root(neg(z) if y % 2 else z)))]
 
 
 def _pow(z: Interval, x: Interval, y: Interval) -> Preimages:
     whole = whole_numbers(y)
     signed = select(rounding.is_even(whole.lo), z, neg(z))
     size = select(whole.lo == whole.hi, signed, absolute(z))
-    base = select(_has_zero(y), x, _either(x, _root(z, y), neg(_root(size, whole))))
+    base = select(has_zero(y), x, either(x, _root(z, y), neg(_root(size, whole))))
     return base, select(x.lo > 0, factor(el.log(z), el.log(x), y), y)
 
 
 def _rem(z: Interval, x: Interval, y: Interval) -> Preimages:
-    return select(_has_zero(y), x, _translates(x, z, y)), None
+    return select(has_zero(y), x, translates(x, z, y)), None
 
 
 def _max(z: Interval, x: Interval, y: Interval) -> Preimages:
@@ -197,17 +150,35 @@ def _sign(z: Interval, x: Interval) -> Preimages:
     return [unchecked(*empty_where(z.is_empty, *(end.astype(x.dtype) for end in bounds)))]
 
 
+def _or_infinite(preimage: Interval, is_positive: Array | bool) -> Interval:
+    """A stored infinity, as in a masked softmax, reaches a limit that no real number does."""
+    limit = point(jnp.where(is_positive, inf, -inf).astype(preimage.dtype))
+    return select(preimage.is_empty, limit, preimage)
+
+
+def _saturating(inverse: Function, *, increasing: bool = True) -> Function:
+    """The inverse of a function whose lower limit is at most 0, and its upper one above 0."""
+    return lambda z: _or_infinite(inverse(z), (z.lo > 0) == increasing)
+
+
+def _div(z: Interval, x: Interval, y: Interval) -> Preimages:
+    """A stored infinity as the divisor makes 0 of anything."""
+    is_free = has_zero(z) & (magnitude(y.lo, y.hi) == inf)
+    return select(is_free, x, mul(z, y)), select(is_free, y, factor(x, z, y))
+
+
 def _fma(z: Interval, x: Interval, y: Interval, term: Interval) -> Preimages:
     product = sub(z, term)
     return factor(product, y, x), factor(product, x, y), sub(z, mul(x, y))
 
 
 def _hypot(z: Interval, x: Interval, y: Interval) -> Preimages:
-    return [_of_size(a, el.sqrt(sub(square(z), square(b)))) for a, b in ((x, y), (y, x))]
+    return [of_size(a, el.sqrt(sub(square(z), square(b)))) for a, b in ((x, y), (y, x))]
 
 
 def _logaddexp(z: Interval, x: Interval, y: Interval) -> Preimages:
-    return [add(z, ACTIVATIONS["log1mexp"](sub(z, other))) for other in (y, x)]
+    rest = lambda other: add(z, ACTIVATIONS["log1mexp"](sub(z, other)))
+    return [_or_infinite(rest(other), False) for other in (y, x)]
 
 
 def _connective(neutral: float) -> Rule:
@@ -218,21 +189,21 @@ def _connective(neutral: float) -> Rule:
     ]
 
 
-def _scaled(unit: float, inverse: Callable[[Interval], Interval]) -> Callable[[Interval], Interval]:
+def _scaled(unit: float, inverse: Function) -> Function:
     return lambda z: inverse(mul(z, rounded(unit, z)))
 
 
-_INVERSES: dict[str, Callable[[Interval], Interval]] = {
+_INVERSES: dict[str, Function] = {
     "neg": neg,
     "nearby": lambda z: z,
     "positive": lambda z: z,
     "sqrt": square,
     "rsqrt": lambda z: integer_pow(z, y=-2),
     "cbrt": lambda z: integer_pow(z, y=3),
-    "exp": el.log,
-    "exp2": el.log2,
-    "expm1": el.log1p,
-    "exp2m1": el.log2p1,
+    "exp": _saturating(el.log),
+    "exp2": _saturating(el.log2),
+    "expm1": _saturating(el.log1p),
+    "exp2m1": _saturating(el.log2p1),
     "log": el.exp,
     "log2": el.exp2,
     "log1p": el.expm1,
@@ -244,14 +215,14 @@ _INVERSES: dict[str, Callable[[Interval], Interval]] = {
     "acospi": periodic.cospi,
     "atanpi": _scaled(math.pi, _tan_of_principal),
     "sinh": el.asinh,
-    "tanh": el.atanh,
+    "tanh": _saturating(el.atanh),
     "asinh": el.sinh,
     "acosh": el.cosh,
     "atanh": el.tanh,
-    "logistic": lambda z: sub(el.log(z), el.log1p(neg(z))),
-    "soft_sign": lambda z: div(z, sub(exact(1, z), absolute(z))),
-    "erf": el.erf_inv,
-    "erfc": lambda z: el.erf_inv(sub(exact(1, z), z)),
+    "logistic": _saturating(lambda z: sub(el.log(z), el.log1p(neg(z)))),
+    "soft_sign": _saturating(lambda z: div(z, sub(exact(1, z), absolute(z)))),
+    "erf": _saturating(el.erf_inv),
+    "erfc": _saturating(lambda z: el.erf_inv(sub(exact(1, z), z)), increasing=False),
     "erf_inv": el.erf,
     "not": lambda z: sub(exact(1, z), z),
 }
@@ -263,11 +234,11 @@ PREIMAGES: dict[str, Rule] = {
     **dict.fromkeys(("fma", "fmuladd"), _fma),
     "sub": lambda z, x, y: (add(z, y), sub(x, z)),
     "mul": lambda z, x, y: (factor(z, y, x), factor(z, x, y)),
-    "div": lambda z, x, y: (mul(z, y), factor(x, z, y)),
-    "square": lambda z, x: [_of_size(x, el.sqrt(z))],
-    "one_minus_square": lambda z, x: [_of_size(x, el.sqrt(sub(exact(1, z), z)))],
-    "abs": lambda z, x: [_of_size(x, _positive(z))],
-    "cosh": lambda z, x: [_of_size(x, el.acosh(z))],
+    "div": _div,
+    "square": lambda z, x: [of_size(x, el.sqrt(z))],
+    "one_minus_square": lambda z, x: [of_size(x, el.sqrt(sub(exact(1, z), z)))],
+    "abs": lambda z, x: [of_size(x, positive(z))],
+    "cosh": lambda z, x: [of_size(x, el.acosh(z))],
     "integer_pow": _integer_pow,
     "pow": _pow,
     "rem": _rem,

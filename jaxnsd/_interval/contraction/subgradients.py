@@ -5,6 +5,7 @@ the gradient is above `a - tiny` somewhere arbitrarily near, and below `b + tiny
 not at the same place, nor on the same side of the kinks: so each of these is revised on its own.
 """
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -20,8 +21,15 @@ from jaxnsd._interval.arithmetic.casts import cast, nextafter
 from jaxnsd._interval.contraction.demand import Demand, demand
 from jaxnsd._interval.derivatives.jacobians import WeakDerivative
 from jaxnsd._interval.type import Interval, empty, unchecked
+from jaxnsd._kinks import Where
 from jaxnsd._kinks.rewriter import Rewriter
-from jaxnsd._program import Atom, Constant, Program, is_float
+from jaxnsd._program import MOVEMENT, Atom, Op, Program, is_float
+
+_DEFINED_EVERYWHERE = (MOVEMENT - {"gather"}) | {
+    *("add", "add_any", "sub", "neg", "mul", "square", "abs", "max", "min", "reduce_sum"),
+    *("exp", "expm1", "sin", "cos", "tanh", "logistic", "dot_general", "convert_element_type"),
+    *("nearby", "positive", "total"),
+}
 
 
 def slope(f: Callable[..., Any], xs: Sequence[Array], direction: Sequence[Array]) -> Array:
@@ -39,22 +47,29 @@ def slope(f: Callable[..., Any], xs: Sequence[Array], direction: Sequence[Array]
     return WeakDerivative.of(scalar, xs, "contract").jvp(direction)[1][0]
 
 
+def _is_defined_everywhere(op: Op) -> bool:
+    if isinstance(op, Where):
+        return all(map(_is_defined_everywhere, op.bodies[0].ops))
+    is_polynomial = op.name == "integer_pow" and op.params["y"] >= 0
+    return is_polynomial or op.name in _DEFINED_EVERYWHERE or not any(map(is_float, op.outputs))
+
+
 def without_idle_guards(program: Program) -> Program:
-    """Drop each `total` of a choice between constants, such as the slope of `abs`.
+    """Drop each `total` of a value that is sure to be defined.
 
-    A demand passes a `total` only where its operand is flagged continuous, which a slope is not.
+    A demand passes a `total` only where its operand is flagged continuous, and the slope of a kink
+    is not.
     """
-
-    def is_defined(rewriter: Rewriter, atom: Atom) -> bool:
-        if isinstance(atom, Constant) or not is_float(atom):
-            return True
-        op = rewriter.producer.get(atom)
-        if op is None or op.name not in ("select_n", "broadcast_in_dim"):
-            return False
-        return all(is_defined(rewriter, x) for x in op.inputs)
-
-    rule = lambda rewriter, op: op.inputs if is_defined(rewriter, op.inputs[0]) else None
-    return Rewriter({"total": rule}).rewrite(program)
+    doubtful: set[Atom] = set()
+    ops = []
+    for op in program.ops:
+        if op.name == "total":
+            op = op if op.inputs[0] in doubtful else dataclasses.replace(op, name="copy")
+        elif not (_is_defined_everywhere(op) and doubtful.isdisjoint(op.inputs)):
+            doubtful.update(filter(is_float, op.outputs))
+        ops.append(op)
+    unguarded = dataclasses.replace(program, ops=tuple(ops))
+    return Rewriter({"copy": lambda _, op: op.inputs}).rewrite(unguarded)
 
 
 def side_by_side(
