@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 from jax import lax
+from jax.core import Tracer
 from jax.custom_derivatives import SymbolicZero
 
 from .._program import Op, Values, is_dynamic, is_inexact, split_leaves
@@ -40,7 +41,7 @@ def kink(g: Callable[P, R]) -> Callable[P, R]:
     @functools.wraps(g)
     def marked(*args: P.args, **kwargs: P.kwargs) -> R:
         # Outside a trace nobody can see the mark, and it would cost a compilation.
-        if not isinstance(lax.iota(np.int32, 1), jax.core.Tracer):
+        if not isinstance(lax.iota(np.int32, 1), Tracer):
             return g(*args, **kwargs)
         rebuilders = []
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 from jax import Array, lax
+from jax.core import Tracer
 from jax.typing import ArrayLike
 
 from .._program import is_float, unsupported
@@ -46,11 +47,11 @@ class AbsNormalForm(eqx.Module):
     """
 
     y: Any
-    model: PiecewiseLinear = eqx.field(repr=False)
-    offset: Array = eqx.field(repr=False)  # The flat dy at dx = 0.
-    distances: Array | None = eqx.field(repr=False)  # If they were needed to make the form.
-    inputs: Layout = eqx.field(static=True, repr=False)
-    outputs: Layout = eqx.field(static=True, repr=False)
+    model: PiecewiseLinear
+    offset: Array  # The flat dy at dx = 0.
+    distances: Array | None  # If they were needed to make the form.
+    inputs: Layout = eqx.field(static=True)
+    outputs: Layout = eqx.field(static=True)
 
     @staticmethod
     def from_matrices(
@@ -176,9 +177,7 @@ def _check_limits(within: Any, max_switches: Any) -> None:
         if max_switches < 0:
             raise ValueError(f"`max_switches` must not be negative, got {max_switches}.")
     if within is not None:
-        is_negative = not isinstance(within, jax.core.Tracer) and not np.all(
-            np.asarray(within) >= 0
-        )
+        is_negative = not isinstance(within, Tracer) and not np.all(np.asarray(within) >= 0)
         if jnp.ndim(within) or is_negative:
             raise ValueError(f"`within` must be a non-negative scalar, got {within}.")
 
@@ -233,7 +232,7 @@ def _checked(**given: Any) -> list[Array]:
                 f"{name} must have the shape {shape}, as J is {m} x {n} and a has {s} switches. "
                 f"Got {arrays[name].shape}."
             )
-    if not isinstance(arrays["L"], jax.core.Tracer) and np.triu(arrays["L"], 0).any():
+    if not isinstance(arrays["L"], Tracer) and np.triu(arrays["L"], 0).any():
         raise ValueError("L must be strictly lower triangular: a switch depends on earlier ones.")
     dtype = common_dtype(float, *(x for x in arrays.values() if is_float(x)))
     return [x.astype(dtype) for x in arrays.values()]

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .switch import absolute, order, with_value
@@ -111,7 +110,7 @@ def _sorted(x: Array, axis: int) -> Array:
         return jnp.concatenate([smaller, larger])[source], None
 
     bits = [(2**j, j == k) for k in range(levels) for j in range(k, -1, -1)]
-    rounds = np.array([(bit, 2 * bit - 1 if mirrors else bit) for bit, mirrors in bits], np.int32)
+    rounds = jnp.array([(bit, 2 * bit - 1 if mirrors else bit) for bit, mirrors in bits], jnp.int32)
     result, _ = lax.scan(exchange, jnp.pad(rows, padding, constant_values=jnp.inf), rounds)
     return jnp.moveaxis(result[: len(rows)], 0, axis)
 

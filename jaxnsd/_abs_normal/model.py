@@ -16,12 +16,15 @@ from .tape import Tape, record
 class AbsLinearModel(eqx.Module):
     """The piecewise-linear function that `abs_linearize` returns. It is a pytree."""
 
-    tape: Tape = eqx.field(repr=False)
+    tape: Tape
     inputs: Layout = eqx.field(static=True)
     outputs: Layout = eqx.field(static=True)
 
     def __call__(self, *dx: Any) -> Any:
         return self.outputs.tree(_replay(self.tape, *self.inputs.leaves(dx, "The increment")))
+
+    def __repr__(self) -> str:
+        return f"AbsLinearModel(n={self.inputs.size}, m={self.outputs.size})"
 
 
 _replay = jax.jit(Tape.__call__)

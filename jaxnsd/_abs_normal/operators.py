@@ -36,6 +36,10 @@ class Block(eqx.Module):
         return (columns, rows) if self.flipped else (rows, columns)
 
     @property
+    def label(self) -> str:
+        return self.name + ".T" * self.flipped
+
+    @property
     def T(self) -> "Block":
         return Block(self.model, self.name, not self.flipped)
 
@@ -62,7 +66,7 @@ class Block(eqx.Module):
 
 
 class BlockOperator(lx.FunctionLinearOperator):
-    fn: Block  # pyright: ignore[reportIncompatibleVariableOverride]
+    fn: Block  # pyright: ignore[reportIncompatibleMethodOverride]
 
     def __init__(self, block: Block) -> None:
         structure = jax.ShapeDtypeStruct(block.shape[1:], block.model.z.dtype)
@@ -72,7 +76,7 @@ class BlockOperator(lx.FunctionLinearOperator):
         expected = self.in_structure()
         if getattr(vector, "shape", None) != expected.shape:
             raise ValueError(
-                f"{self.fn.name}{'.T' * self.fn.flipped} acts on a flat vector of shape "
+                f"{self.fn.label} acts on a flat vector of shape "
                 f"{expected.shape}. Flatten yours with `jax.flatten_util.ravel_pytree`."
             )
         return self.fn(jnp.asarray(vector, expected.dtype))
@@ -85,6 +89,9 @@ class BlockOperator(lx.FunctionLinearOperator):
 
     def out_structure(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(self.fn.shape[:1], self.fn.model.z.dtype)
+
+    def __repr__(self) -> str:
+        return f"BlockOperator({self.fn.label}, shape={self.fn.shape})"
 
 
 @lx.materialise.register(BlockOperator)

@@ -4,9 +4,9 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.core import Tracer
 
 from .._kinks import SMOOTH, Known, Where, normalise
 from .._program import (
@@ -86,6 +86,8 @@ def run_with_switches(
     def keep(call: Op) -> bool:
         if moving.isdisjoint(call.outputs):
             return call.params["kind"] in ("custom_jvp", "custom_vjp")
+        if not mode.strict and call.params["kind"] == "custom_jvp" and _is_opaque(call):
+            return True
         return is_smooth_call(call) or (mode.black_boxes and is_black_box(call))
 
     program = with_solved_tests(normalise(program, SMOOTH | set(SURROGATES), keep))
@@ -93,6 +95,11 @@ def run_with_switches(
     idle = set(program.producer) - Flow(program).upstream(modelled)
     rewriter = _Switching(mode, dict(program.producer), idle)
     return _plain(rewriter.run(program, [*consts, *map(Active, xs)]))
+
+
+def _is_opaque(call: Op) -> bool:
+    """Whether it iterates or calls back, as an inner solver does: its own rule is then the best."""
+    return any(op.name in ("while", "pure_callback") for op in call.bodies[0].all_ops())
 
 
 class _Switching(Interpreter):
@@ -122,6 +129,8 @@ class _Switching(Interpreter):
             raise self.mode.jump_error(op)
 
     def apply(self, op: Op, args: Values) -> Values:
+        if op.name == "intersect":  # Several formulas for one quantity.
+            return args[:1]
         if op.name == "sort" and not any(map(self.owns, args[: op.params["num_keys"]])):
             return self._smooth(op, args)
         jumping = jumping_outputs(op, self.producer)
@@ -129,7 +138,7 @@ class _Switching(Interpreter):
         if op.name in KINKS and is_float(op.inputs[0]):
             out = KINKS[op.name](*_typed(op, args), **op.params)
             return _active(op, out if op.primitive.multiple_results else [out])
-        if self.mode.strict and not (jumping or is_smooth(op) or op.name in ("abs", "sort")):
+        if self.mode.strict and not (jumping or is_smooth(op) or op.name == "abs"):
             raise unsupported(self.mode.name, op, self.mode.way_out)
         return self._smooth(op, args)
 
@@ -192,7 +201,7 @@ class _Switching(Interpreter):
         if proved or not self.mode.strict:
             return value
         jump = continuity.jumps(op, side, values, varying, self.producer)
-        if isinstance(jump, jax.core.Tracer):
+        if isinstance(jump, Tracer):
             return continuity.fail_where(jump, value, str(self.mode.jump_error(op)))
         self._refuse(op, op.outputs if jump.__array__().any() else ())
         return value

@@ -63,7 +63,7 @@ class Stored(PiecewiseLinear):
                 dz, dy = dot(self.Z, dx), dot(self.J, dx)
             if kick is not None:
                 dz, dy = dz + dot(self.L, kick), dy + dot(self.Y, kick)
-            if coupling is None or not dz.size:
+            if slopes is None or coupling is None or not dz.size:
                 return dy, dz
             dz = solve_triangular(coupling, dz, lower=True, unit_diagonal=True)
             return dy + dot(self.Y, slopes * dz), dz

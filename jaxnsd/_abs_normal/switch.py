@@ -44,6 +44,7 @@ def _order_jvp(scale: int, primals: Any, tangents: Any) -> Any:
     return (jnp.maximum(u, v), jnp.minimum(u, v)), tuple(switch_p.bind(z, du, dv, scale=scale))
 
 
+@jax.jit
 def order(u: Any, v: Any, frozen: Any = None) -> tuple[Array, Array]:
     """max(u, v) and min(u, v), with one switch on u - v. Where `frozen`, it never switches."""
     dtype = jnp.result_type(u, v)
@@ -54,6 +55,7 @@ def order(u: Any, v: Any, frozen: Any = None) -> tuple[Array, Array]:
     return _order(1, z, u, v)
 
 
+@jax.jit
 def absolute(u: Array) -> Array:
     """|u|, with a switch on u."""
     return with_value(jnp.abs(u), _order(2, u, u, -u)[0])

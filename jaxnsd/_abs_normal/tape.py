@@ -94,6 +94,11 @@ class Taped(PiecewiseLinear):
         return join(outputs, dx.dtype), collected
 
 
+# A long tape has many switches of one shape, so each rule is traced once.
+_traced_once = functools.partial(jax.jit, static_argnums=3)
+
+
+@_traced_once
 def _base(z: Array, du: Array, dv: Array, scale: int) -> tuple[Array, ...]:
     return jnp.zeros_like(z), jnp.zeros_like(z), z
 
@@ -104,6 +109,7 @@ def _unless_signed(signs: Array, du: Array, dv: Array, larger: Array, smaller: A
     return [pick(du, dv, larger), pick(dv, du, smaller)]
 
 
+@_traced_once
 def _piecewise(
     z: Array, du: Array, dv: Array, scale: int, frozen: Any = None, *, width: Any = None
 ) -> Any:
@@ -117,6 +123,7 @@ def _piecewise(
     return *_unless_signed(frozen, du, dv, larger, smaller), dz
 
 
+@_traced_once
 def _linear(z: Array, du: Array, dv: Array, scale: int, slopes: Any, kick: Any) -> Any:
     slopes = jnp.zeros_like(z) if slopes is None else slopes
     mean, spread = (du + dv) / 2, slopes * (du - dv) / 2

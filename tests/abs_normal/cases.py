@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax, nn
 
-from jaxnsd import kink
+from jaxnsd import intersect, kink
 
 W = np.random.default_rng(0).normal(size=(6, 6)).astype(np.float32) / 2
 
@@ -76,6 +76,7 @@ PIECEWISE_LINEAR = {
     "nested scans": (nested_scans, 14),
     "chosen branch": (chosen_branch, 33),
     "as computed": (lambda x: jnp.abs(lax.stop_gradient(x)) + jax.checkpoint(nn.relu)(x), 12),
+    "intersect": (lambda x: intersect(jnp.abs(x), jnp.maximum(x, -x)), 6),
     "continuous black box": (kink(lambda x: jnp.abs(x - 1)), 6),
 }
 

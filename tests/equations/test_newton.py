@@ -117,6 +117,12 @@ def test_the_derivative_at_a_tie_is_that_of_a_piece():
     assert quick_jit(jax.grad(root))(0.0) == pytest.approx(2)
 
 
+def test_a_solve_inside_a_solve():
+    inverse = lambda y: newton(lambda u: jnp.abs(u) + 3 * u - y, 1.0, throw=False).value
+    root = lambda c: newton(lambda y: inverse(y) - c, 0.0, throw=False).value
+    np.testing.assert_allclose(quick_jit(jax.value_and_grad(root))(-1.0), [-2, 2], rtol=1e-5)
+
+
 def test_eager_calls_raise_and_do_not_recompile(caplog):
     level = {"c": jnp.array(2.0)}
     f = lambda x, sign: sign * jnp.abs(x) - level["c"]

@@ -75,7 +75,7 @@ def solve_abs_normal(
         return not_square(form.inputs.unravel(jnp.zeros(n, dtype)), (m, n), target, throw)
     coarsest = min(form.inputs.dtypes + form.outputs.dtypes, key=lambda t: jnp.finfo(t).nmant)
     steps = _MAX_STEPS[method] if max_steps is None else max_steps
-    dx, result, stats = _solve(approach, coarsest, form.model, target, tol, steps)
+    dx, (result, stats) = _solve(approach, coarsest, form.model, target, tol, steps)
     return deliver(Solution(form.inputs.unravel(dx), result, stats), throw)
 
 
@@ -108,18 +108,21 @@ class _State(NamedTuple):
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _solve(
     approach: Approach, dtype: Any, model: PiecewiseLinear, target: Array, tol: Any, max_steps: Any
-) -> tuple[Array, RESULTS, dict[str, Array]]:
-    last = _refine(approach, dtype, *lax.stop_gradient((model, target, tol)), max_steps)
-    result = first_of(
-        (last.limits.accepts(last.residual), RESULTS.successful),
-        (jnp.isinf(largest(last.residual)), RESULTS.nonfinite),
-        (last.steps >= max_steps, RESULTS.max_steps_reached),
-        otherwise=last.failure,
-    )
+) -> tuple[Array, Any]:
+    def find(_: Any, model: PiecewiseLinear, target: Array, tol: Any, max_steps: Any) -> Any:
+        last = _refine(approach, dtype, model, target, tol, max_steps)
+        result = first_of(
+            (last.limits.accepts(last.residual), RESULTS.successful),
+            (jnp.isinf(largest(last.residual)), RESULTS.nonfinite),
+            (last.steps >= max_steps, RESULTS.max_steps_reached),
+            otherwise=last.failure,
+        )
+        residual = jnp.max(jnp.abs(last.residual), initial=0)
+        return last.dx, (result, {"steps": last.steps, "residual": residual})
+
     program, params, _ = trace(lambda dx: model.increment(dx)[0] - target, target)
     solver = choose(None, approach.linear_solver == "direct")
-    stats = {"steps": last.steps, "residual": jnp.max(jnp.abs(last.residual), initial=0)}
-    return implicit_root(program, solver, params, last.dx), result, stats
+    return implicit_root(find, program, solver, params, (model, target, tol, max_steps))
 
 
 def _refine(
@@ -138,8 +141,8 @@ def _refine(
         dy, dz = model.increment(dx)
         size, before = norm(dy - target), norm(s.residual)
         new = dx, dy - target, model.z + dz, limits(residual_at, dx, dy - target, tol, dtype, first)
-        best = either(size < before, new, tuple(s[:4]))
-        return _State(*best, ~(size < before / 2), failure, s.steps + steps)
+        dx, residual, z, bounds = either(size < before, new, s[:4])
+        return _State(dx, residual, z, bounds, ~(size < before / 2), failure, s.steps + steps)
 
     zero = jnp.zeros_like(target)
     residual = residual_at(zero)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.core import Tracer
 from jax.typing import ArrayLike
 
 from ..._abs_normal.layout import Layout, common_dtype, join
@@ -53,7 +54,7 @@ def solve_complementarity(
     unknowns = Layout.of(x0, "`x0`")
     low, high = _flat_bound(lower, x0, unknowns, "lower"), _flat_bound(upper, x0, unknowns, "upper")
     is_valid = jnp.all(low <= high)
-    if throw and not isinstance(is_valid, jax.core.Tracer) and not is_valid:
+    if throw and not isinstance(is_valid, Tracer) and not is_valid:
         raise ValueError(RESULTS[RESULTS.invalid_bounds])
 
     def residual(x: Any, low: Array, high: Array, *args: Any) -> Array:

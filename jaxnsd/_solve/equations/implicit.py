@@ -1,12 +1,13 @@
 """The derivative of a root with respect to the parameters of its equation."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from ..._abs_normal.layout import join
 from ..._abs_normal.piecewise import Restricted, generic
@@ -24,20 +25,32 @@ def piecewise(program: Program, params: Values, x: Array) -> Restricted:
     return Restricted(Taped(tape))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def implicit_root(program: Program, solver: LinearSolver, params: Values, x: Array) -> Array:
-    """`x`, a root of `program(*params, x)`, as a function of `params`.
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def implicit_root(
+    find: Callable[..., Any], program: Program, solver: LinearSolver, params: Values, options: Any
+) -> tuple[Array, Any]:
+    """`find(params, *options)`: a root of `program(*params, x)`, and a report on the search.
 
-    At a kink the derivative is that of one adjacent piece. If that piece is singular, it is NaN.
+    Its derivative comes from the equation, not from the search. At a kink it is that of one
+    adjacent piece, and if that piece is singular, it is NaN.
     """
-    return x
+    return find(params, *options)
 
 
 @functools.partial(implicit_root.defjvp, symbolic_zeros=True)
-def _(program: Program, solver: LinearSolver, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    params, x = primals[0], implicit_root(program, solver, *primals)
-    pairs = enumerate(tangents[0])
+def _(find: Any, program: Program, solver: LinearSolver, primals: Any, tangents: Any) -> Any:
+    x, report = implicit_root(find, program, solver, *primals)
+    dx = _tangent(program, solver, primals[0], x, tangents[0])
+    return (x, report), (dx, jax.tree.map(zero_from_primal, report))
+
+
+def _tangent(
+    program: Program, solver: LinearSolver, params: Values, x: Array, tangents: Values
+) -> Array:
+    pairs = enumerate(tangents)
     moving = {i: t for i, t in pairs if type(t) is not SymbolicZero and is_float(params[i])}
+    if not moving:
+        return jnp.zeros_like(x)
 
     def residual(x: Array, *values: Array) -> Values:
         changed = dict(zip(moving, values, strict=True))
@@ -54,4 +67,4 @@ def _(program: Program, solver: LinearSolver, primals: Any, tangents: Any) -> tu
         dx, is_solved = System(product, b, solver, model.is_transposable).solve_or_fit(b)
         return jnp.where(is_solved, dx, jnp.nan)
 
-    return x, -lax.custom_linear_solve(product, b, solve, solve if model.is_transposable else None)
+    return -lax.custom_linear_solve(product, b, solve, solve if model.is_transposable else None)

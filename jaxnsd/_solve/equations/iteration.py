@@ -52,7 +52,7 @@ class Iteration(NamedTuple):
     tol: Any
     max_steps: Any
 
-    def run(self, x: Array) -> tuple[Array, RESULTS, dict[str, Array]]:
+    def run(self, x: Array) -> tuple[Array, tuple[RESULTS, dict[str, Array]]]:
         point = self._at(x)
         first = limits(self._f, point.x, point.residual, self.tol, self.dtype)
         is_done = first.is_reached(point.residual) | jnp.isinf(point.size)
@@ -73,7 +73,7 @@ class Iteration(NamedTuple):
         )
         x, residual, _ = either(is_root, s.point, s.best)
         stats = {"steps": s.steps, "linear_solves": s.linear_solves}
-        return x, result, {**stats, "residual": jnp.max(jnp.abs(residual), initial=0)}
+        return x, (result, {**stats, "residual": jnp.max(jnp.abs(residual), initial=0)})
 
     def _f(self, x: Array) -> Array:
         return self.program(*self.params, x)[0]

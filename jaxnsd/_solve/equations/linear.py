@@ -77,7 +77,7 @@ class System:
         x, is_solved = self.solve(b, rtol)
         unit, restore = self._normalised(b)
         if self._solver != "direct":
-            is_large = self._noise(x) > precision(self._dtype) * norm(b)
+            is_large = self._noise(x) > self._eps**0.5 / 8 * norm(b)
             is_solved = only_if(is_solved & is_large, lambda _: self._is_regular(), is_solved)
 
         def fit(_: Any) -> tuple[Array, Array]:
@@ -98,7 +98,7 @@ class System:
     def _solve(self, b: Array, rtol: Array) -> Array:
         if self._solver == "direct":
             return lu_solve(self._factors, b)
-        if self._solver == "iterative":
+        if isinstance(self._solver, str):
             return krylov.bicgstab(self._product, b, self._rows, rtol)
         options = {"state": self._state, "throw": False}
         return lx.linear_solve(self._operator, b, self._solver, **options).value

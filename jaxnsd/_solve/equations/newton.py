@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from ..._abs_normal.layout import Layout, common_dtype, join
@@ -12,7 +12,7 @@ from ..._program import Program, Values, compiled, is_dynamic, split_leaves, tra
 from .implicit import implicit_root
 from .iteration import Iteration
 from .linear import MAX_DIRECT, LinearSolver, choose
-from .solution import RESULTS, Solution, deliver, not_square
+from .solution import Solution, deliver, not_square
 from .tolerance import check_options
 
 
@@ -48,8 +48,8 @@ def newton(
     >>> import jax.numpy as jnp
     >>> from jaxnsd import newton
     >>> f = lambda x, c: jnp.maximum(x, 0) ** 2 + jnp.abs(x) - c
-    >>> root = lambda c: newton(f, 5.0, args=(c,)).value
-    >>> print(f"{root(6.0):.4f} {jax.grad(root)(6.0):.4f}")
+    >>> root, slope = jax.value_and_grad(lambda c: newton(f, 5.0, args=(c,)).value)(6.0)
+    >>> print(f"{root:.4f} {slope:.4f}")
     2.0000 0.2000
     """
     return deliver(find_root(f, x0, args, None, tol, max_steps, linear_solver, throw), throw)
@@ -77,6 +77,8 @@ def find_root(
         return join(results[-1].leaves(y, "The function's result"), x.dtype)
 
     x = unknowns.ravel(x0, "`x0`")
+    if not x.size:
+        raise ValueError("`x0` is empty: there is nothing to solve for.")
     x = x.astype(common_dtype(x.dtype, jnp.float32))
     program, consts, _ = trace(flat, data, x)
     params = [*consts, *data]
@@ -84,7 +86,7 @@ def find_root(
         return not_square(x0, (results[-1].size, x.size), program(*params, x)[0], throw)
     coarsest = min(unknowns.dtypes + results[-1].dtypes, key=lambda t: jnp.finfo(t).nmant)
     solve = compiled(_solve, program, choose(solver, x.size <= MAX_DIRECT), coarsest)
-    x, result, stats = solve(params, x, box, tol, steps)
+    x, (result, stats) = solve(params, x, box, tol, steps)
     return Solution(unknowns.unravel(x, x0), result, stats)
 
 
@@ -94,8 +96,7 @@ def check_args(args: Any) -> None:
 
 
 def _solve(
-    program: Program, solver: LinearSolver, dtype: Any, params: Values, x: Array, *options: Any
-) -> tuple[Array, RESULTS, dict[str, Array]]:
-    iteration = Iteration(program.prune(), solver, dtype, *lax.stop_gradient((params, *options)))
-    root, result, stats = iteration.run(lax.stop_gradient(x))
-    return implicit_root(program, solver, params, root), result, stats
+    program: Program, solver: LinearSolver, dtype: Any, params: Values, *options: Any
+) -> tuple[Array, Any]:
+    find = lambda params, x, *rest: Iteration(program.prune(), solver, dtype, params, *rest).run(x)
+    return implicit_root(find, program, solver, params, options)

@@ -1,7 +1,7 @@
 """Solving a piecewise-linear equation by Newton's method on its pieces.
 
 A step solves the linear equation of one piece, as the signed iteration does, but in terms of dx, so
-that J need not be invertible. If the steps cycle or meet a flat piece, two remedies follow in turn:
+that J need not be invertible. If the steps cycle, crawl or meet a flat piece, two remedies follow:
 
 1. Round every kink to `hypot(z, width)`, and follow the root while the width shrinks (Chen and
    Harker, Kanzow, Smale). On a monotone complementarity problem that path leads to a solution.
@@ -19,6 +19,7 @@ from .loops import Checkpoint, backtrack, largest, norm
 
 MAX_RESTARTS = 4096
 _MAX_RUN = 1000
+_PLAIN_STEPS = 40  # A front may move by one switch a step. The rounded path does not.
 _ROUNDED_STEPS = 60
 _GAIN = 1e-3
 _FAINT = 1e-2
@@ -65,7 +66,8 @@ class Search:
     def __init__(
         self, model: PiecewiseLinear, target: Array, start: Array, goal: Array, solver: LinearSolver
     ) -> None:
-        self.model, self.target, self.solver = model, target, solver
+        self.model, self.target = model, target
+        self.solver: LinearSolver = solver
         self.start = self._evaluate(start, None)
         self.size = norm(self.start.residual)
         eps = float(jnp.finfo(target.dtype).eps)
@@ -109,6 +111,7 @@ class Search:
         signs = jnp.where(flips & (attempt > 1), -self.signs, self.signs)
         width = jnp.where(attempt == 1, self._first_width(), 0)
         steps = jnp.where(attempt > 1, 4 if is_few else 20, min(_MAX_RUN, 50 + s) + _ROUNDED_STEPS)
+        steps = jnp.where(attempt == 0, _PLAIN_STEPS, steps)
         point, checkpoint = self._evaluate(self.start.dx, width), Checkpoint(0 * signs, width)
         is_settled = jnp.array(s == 0)
         return _Run(

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.core import Tracer
 
 
 class RESULTS(eqx.Enumeration):
@@ -72,11 +73,12 @@ def deliver(solution: Solution, throw: bool) -> Solution:
     """The solution, or with `throw` an error if it is a failure."""
     if not throw:
         return solution
-    if isinstance(solution.success, jax.core.Tracer):
+    if isinstance(solution.success, Tracer):
         return solution.result.error_if(solution, ~solution.success)
     if not solution.success:
+        residual = float(jax.lax.stop_gradient(solution.stats["residual"]))
         raise eqx.EquinoxRuntimeError(
-            f"{RESULTS[solution.result]}\nThe residual is {float(solution.stats['residual']):.3g} "
+            f"{RESULTS[solution.result]}\nThe residual is {residual:.3g} "
             f"after {solution.stats['steps']} steps. Pass `throw=False` to get a failure returned."
         )
     return solution

@@ -7,10 +7,10 @@ A fixed threshold would take `1e-20 * (x * x + 1)` or `exp(x)` to have a root, a
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.core import Tracer
 
 from ..._abs_normal.piecewise import generic
 from .linear import precision
@@ -35,7 +35,7 @@ class Limits(NamedTuple):
 
 
 def check_options(tol: Any, max_steps: Any) -> None:
-    is_known = lambda value: value is not None and not isinstance(value, jax.core.Tracer)
+    is_known = lambda value: value is not None and not isinstance(value, Tracer)
     if is_known(tol) and (np.ndim(tol) or not tol >= 0):
         raise ValueError(f"`tol` must be a non-negative scalar, got {tol}.")
     is_count = lambda n: np.asarray(n).dtype.kind in "iu" and not np.ndim(n) and n >= 0
@@ -55,7 +55,7 @@ def limits(
     scale, sway = _changes(f, x, residual, eps**0.5)
     # Rounding x explains a residual of eps * sway. But x may have grown so large that rounding
     # explains anything, so the residual must also have fallen, or be what was allowed at first.
-    cap = jnp.inf if start is None else jnp.maximum(largest(first) / 100, 2 * largest(start.enough))
+    cap = jnp.inf if start is None else jnp.maximum(largest(first) / 10, 2 * largest(start.enough))
     noise = lambda roundings: jnp.minimum(roundings * eps * sway, cap)
     goal = small * jnp.minimum(scale, jnp.minimum(largest(first), 1))
     enough = small * jnp.minimum(jnp.maximum(scale, first), 1)
