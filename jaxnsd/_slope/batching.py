@@ -14,11 +14,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxnsd._interval.arithmetic.basic import stored_once
 from jaxnsd._interval.interpreter import stored
 from jaxnsd._interval.rules.values import broadcast, each, flagged, lift
 from jaxnsd._interval.type import Interval
 from jaxnsd._program import ELEMENTWISE, MOVEMENT, Atom, Constant, Op, Program, Values
-from jaxnsd._slope.storing import stored_once
 
 Step = Callable[[Op, Values], Values]
 
@@ -57,14 +57,14 @@ def run_merged(
     )
     groups = _schedule(program, kind)
     kept = _worth_storing(groups)
+
+    def step_and_store(op: Op, operands: Values) -> Values:
+        return [stored_once(y) if isinstance(y, Interval) else y for y in step(op, operands)]
+
     for ops in groups:
-        keep = lambda ys, ops=ops: [
-            stored_once(y) if ops[0] in kept and isinstance(y, Interval) else y for y in ys
-        ]
+        operands = [read(op.inputs) for op in ops]
         with ops[0].at_source():
-            results = _together(
-                ops, [read(op.inputs) for op in ops], lambda op, xs, keep=keep: keep(step(op, xs))
-            )
+            results = _together(ops, operands, step_and_store if ops[0] in kept else step)
         for op, outputs in zip(ops, results, strict=True):
             env.update(zip(op.outputs, outputs, strict=True))
     return read(program.outputs)

@@ -13,13 +13,13 @@ from jaxnsd._interval.arithmetic.basic import (
     neg,
     select,
     square,
+    stored_once,
 )
 from jaxnsd._interval.arithmetic.lifting import exact
 from jaxnsd._interval.rules.sums import sum_over
 from jaxnsd._interval.rules.values import each
 from jaxnsd._interval.type import Interval, point, unchecked
 from jaxnsd._slope.batching import stack
-from jaxnsd._slope.storing import stored_once
 
 
 def narrowed(x: Interval, by: Interval, is_valid: Array) -> Interval:

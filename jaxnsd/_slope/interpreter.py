@@ -10,15 +10,15 @@ import numpy as np
 from jax import Array
 
 from jaxnsd._interval import hooks
-from jaxnsd._interval.arithmetic import basic, rounding
 from jaxnsd._interval.arithmetic.casts import cast
 from jaxnsd._interval.interpreter import ArrayInterpreter, prepare
 from jaxnsd._interval.rules.values import working_dtype
-from jaxnsd._interval.type import Interval, unchecked
+from jaxnsd._interval.type import Interval
 from jaxnsd._kinks import Known, Where, intersect, is_elementwise
 from jaxnsd._kinks.rewriter import Rewriter
 from jaxnsd._program import MOVEMENT, Op, Program, Values, Var, is_float, trace
 from jaxnsd._slope import rules
+from jaxnsd._slope.casts import is_narrowing, with_rounding
 from jaxnsd._slope.expansions import EXPANSIONS, SHIFTED, pinned
 from jaxnsd._slope.forms import first_order, narrowed
 from jaxnsd._slope.jets import Jet, Local, center_of, chain, higher_of, moving, plus, value_of
@@ -94,13 +94,13 @@ class SlopeInterpreter(ArrayInterpreter):
             return self._chain(op, args, lambda _: rules.by_derivative(op, args))
         if name in _LINEAR:
             results = self._chain(op, args, lambda _: rules.by_derivative(op, args, lambda x: x))
-            return [_with_rounding(op, *results)] if is_narrowing(op) else results
+            return [with_rounding(op, *results)] if is_narrowing(op) else results
         if name == "integer_pow" and op.params["y"] in (0, 1):
             return args if op.params["y"] else op.bind(args[0].value)
         if name == "integer_pow" and op.params["y"] == 2:
             name = "square"
         if name in rules.RULES:
-            return self._chain(op, args, lambda y: rules.RULES[name](op, self.order, y, *args))
+            return self._chain(op, args, lambda y: rules.RULES[name](op, y, *args))
         if name in ("max", "min"):
             lead = self._difference(*(args if name == "max" else args[::-1]))
             return self._chain(op, args, lambda _: rules.extremum(args[0], args[1], lead))
@@ -109,18 +109,17 @@ class SlopeInterpreter(ArrayInterpreter):
         if isinstance(op, Known) and name in SHIFTED:
             return _checked(op, args, self._shifted(op, *args))
         if name == "intersect":
-            return _checked(op, args, [self.lift(args[0]) if not self.owns(args[0]) else args[0]])
+            return _checked(op, args, [self.lift(args[0])])
         if is_elementwise(op):
             return self._elementwise(op, args)
         return self._chain(op, args, lambda _: rules.by_derivative(op, args))
 
     def call(self, op: Op, args: Values) -> Values:
-        is_opaque = isinstance(op, Known | Where) and not any(map(is_narrowing, op.all_ops()))
-        if is_opaque:
-            return self.apply(op, args)
-        body = op.bodies[0] if isinstance(op, Known | Where) else prepare(op.bodies[0])
-        results = self.run(body, args)
-        return results if any(map(is_narrowing, body.all_ops())) else _checked(op, args, results)
+        is_whole = isinstance(op, Known | Where)
+        body = op.bodies[0] if is_whole else prepare(op.bodies[0])
+        if any(map(is_narrowing, body.all_ops())):
+            return self.run(body, args)
+        return self.apply(op, args) if is_whole else _checked(op, args, self.run(body, args))
 
     def _chain(self, op: Op, args: Values, rule: Callable[[Jet], Local]) -> Values:
         values, centers = op.bind(*map(value_of, args)), op.bind(*map(center_of, args))
@@ -150,9 +149,9 @@ class SlopeInterpreter(ArrayInterpreter):
             return self._on(program, operands, rule)
         # Between two points the operands leave the surface on which the box puts them. Off it, the
         # branches may not meet, nor the formulas of an `intersect` agree.
-        program = prepare(
-            Rewriter({"intersect": lambda _, op: op.inputs[:1]}).rewrite(program.inline())
-        )
+        program, consts, _ = trace(program, *map(value_of, operands))
+        program = prepare(Rewriter({"intersect": lambda _, op: op.inputs[:1]}).rewrite(program))
+        operands = [*consts, *operands]
         [y] = self._on(program, operands, rule)
         apart = program(*(unrelated(x.value) if self.owns(x) else x for x in operands))
         return _checked(op, args, [y._replace(value=apart[0])])
@@ -185,32 +184,3 @@ def _narrowed(
     dtype = np.promote_types(working_dtype(value.dtype), offsets.dtype)
     form = first_order(*(cast(x, dtype) for x in (center, first, offsets)))
     return [narrowed(value, cast(form, value.dtype), value.is_continuous)]
-
-
-def _format(op: Op) -> tuple[int, int]:
-    """The bits of exponent and of mantissa that a cast keeps."""
-    if op.name == "reduce_precision":
-        return op.params["exponent_bits"], op.params["mantissa_bits"]
-    return jnp.finfo(op.outputs[0].dtype).nexp, jnp.finfo(op.outputs[0].dtype).nmant
-
-
-def is_narrowing(op: Op) -> bool:
-    if op.name not in ("convert_element_type", "reduce_precision"):
-        return False
-    if not (is_float(op.inputs[0]) and is_float(op.outputs[0])):
-        return False
-    source, (exponent, mantissa) = jnp.finfo(op.inputs[0].dtype), _format(op)
-    return exponent < source.nexp or mantissa < source.nmant
-
-
-def _with_rounding(op: Op, y: Jet) -> Jet:
-    """A bound must hold the rounded value too. The error is a parameter, which has no slope."""
-    [error] = on_intervals(_rounding_error, [y.value], y.value, static=_format(op))
-    return y._replace(value=y.value + error, center=y.center + error)
-
-
-def _rounding_error(exponent_bits: int, mantissa_bits: int, y: Interval) -> list[Interval]:
-    least = max(2.0 ** (2 - 2 ** (min(exponent_bits, 11) - 1)), rounding.tiny(y.lo))
-    size = basic.magnitude(y.lo, y.hi) * 2.0**-mantissa_bits
-    size = rounding.at_least(size, least)
-    return [unchecked(-size, size, y.is_continuous)]

@@ -11,14 +11,12 @@ from jax import Array
 from jaxnsd._interval.arithmetic.basic import select, sub
 from jaxnsd._interval.rules.values import each, flagged
 from jaxnsd._interval.type import Interval, point, unchecked
-from jaxnsd._slope.batching import size
+from jaxnsd._slope.batching import size, stack
 from jaxnsd._slope.forms import first_order, narrowed, second_order, symmetric
-from jaxnsd._slope.interpreter import is_narrowing
+from jaxnsd._slope.problem import FEW_INPUTS, Problem
 from jaxnsd._slope.sweeps import (
-    FEW_INPUTS,
     Findings,
     Plan,
-    Problem,
     Slopes,
     sweep,
     sweep_componentwise,
@@ -48,7 +46,7 @@ def enclose_range(problem: Problem, method: str, componentwise: bool) -> Interva
     if method == "best":
         return _best(problem, componentwise)
     if method == "taylor1":
-        found = sweep(problem, Plan(derivative=not _rounds(problem)))
+        found = sweep(problem, Plan(derivative=not problem.rounds))
     else:
         found = slopes_of(problem, 1 if method == "slope1" else 2, componentwise)
     plain, slopes = found.on_box, found.slopes or found.derivative
@@ -60,12 +58,6 @@ def enclose_range(problem: Problem, method: str, componentwise: bool) -> Interva
     return unchecked(
         lo, jnp.where(is_valid & (form.hi < np.inf), form.hi, plain.hi), plain.is_continuous
     )
-
-
-def _rounds(problem: Problem) -> bool:
-    """Whether a cast loses digits. A bound must hold that error, of which no derivative knows."""
-    ops = problem.prepared.all_ops()
-    return any(is_narrowing(op) and op.inputs[0] in problem.moving for op in ops)
 
 
 def _affords(problem: Problem, sweeps: int) -> bool:
@@ -80,7 +72,7 @@ def _best_plan(problem: Problem) -> Plan:
     order = 2 if n <= FEW_INPUTS and _affords(problem, n * n) else 1
     forward = not reverse or (n <= _MOST_TO_NARROW and _affords(problem, n))
     is_reversible = not any(op.name == "intersect" for op in problem.prepared.all_ops())
-    derivative = (forward or is_reversible) and not _rounds(problem)
+    derivative = (forward or is_reversible) and not problem.rounds
     return Plan(order, forward, reverse, narrows=forward, derivative=derivative)
 
 
@@ -115,7 +107,7 @@ def _on_faces(problem: Problem, jacobian: Interval) -> Interval:
     face = lambda start, stop: select(
         jacobian.lo >= 0, start[None], select(jacobian.hi <= 0, stop[None], box[None])
     )
-    faces = each(lambda *parts: jnp.stack(parts), face(left, right), face(right, left))
+    faces = stack([face(left, right), face(right, left)])
     centers = point(faces.mid)
     # One evaluation, compiled once, serves the two faces and their centres.
     own = lambda x, i: problem.range(problem.leaves(x))[i]

@@ -1,4 +1,4 @@
-"""The slope rule of each nonlinear operation: `rule(op, order, result, *operands)`.
+"""The slope rule of each nonlinear operation: `rule(op, result, *operands)`.
 
 `result` is a `Jet` without slopes. Products and quotients follow Krawczyk and Neumaier (1985).
 """
@@ -42,7 +42,7 @@ def _weighted(*weights: Array) -> Callable[..., Array]:
     return lambda *slopes: plus(*map(times, weights, slopes))
 
 
-def _product(op: Op, order: int, y: Jet, a: Any, b: Any) -> Local:
+def _product(op: Op, y: Jet, a: Any, b: Any) -> Local:
     like = lambda x: total(x.astype(y.value.dtype))
     if len(moving([a, b])) == 1:
         return Local(_weighted(like(b if isinstance(a, Jet) else a)))
@@ -50,12 +50,12 @@ def _product(op: Op, order: int, y: Jet, a: Any, b: Any) -> Local:
     return Local(slope, _weighted(like(b.center), like(a.center)), lambda _, s, t: outer(s, t))
 
 
-def _square(op: Op, order: int, y: Jet, x: Jet) -> Local:
+def _square(op: Op, y: Jet, x: Jet) -> Local:
     slope, gradient = (_weighted(total(end + x.center)) for end in (x.value, x.center))
     return Local(slope, gradient, lambda _, s: outer(s, s))
 
 
-def _quotient(op: Op, order: int, y: Jet, a: Any, b: Any) -> Local:
+def _quotient(op: Op, y: Jet, a: Any, b: Any) -> Local:
     if not isinstance(b, Jet):
         return Local(_weighted(total(1 / b)))
 
@@ -67,7 +67,7 @@ def _quotient(op: Op, order: int, y: Jet, a: Any, b: Any) -> Local:
     return Local(over(b.value), over(b.center), curvature)
 
 
-def _bilinear(op: Op, order: int, y: Jet, a: Any, b: Any) -> Local:
+def _bilinear(op: Op, y: Jet, a: Any, b: Any) -> Local:
     product = lambda s, t: op.bind(s, t)[0]
     left, right = jax.vmap(product, (-1, None), -1), jax.vmap(product, (None, -1), -1)
     if not isinstance(a, Jet):
@@ -82,7 +82,7 @@ def _ramp(value: Array, center: Array) -> Array:
     return on_intervals(secants.ramp, [value], value, center)[0]
 
 
-def _absolute(op: Op, order: int, y: Jet, x: Jet) -> Local:
+def _absolute(op: Op, y: Jet, x: Jet) -> Local:
     return Local(_weighted(2 * _ramp(x.value, x.center) - 1))
 
 

@@ -23,6 +23,7 @@ from jaxnsd._interval.arithmetic.basic import (
     meet,
     mul,
     select,
+    stored_once,
     sub,
 )
 from jaxnsd._interval.arithmetic.casts import cast
@@ -35,7 +36,6 @@ from jaxnsd._interval.type import Interval, point, unchecked
 from jaxnsd._program import Program, trace
 from jaxnsd._slope.batching import stack
 from jaxnsd._slope.staging import enclose
-from jaxnsd._slope.storing import stored_once
 
 Function = Callable[..., Array]
 

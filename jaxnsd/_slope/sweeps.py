@@ -1,103 +1,24 @@
-"""The slopes of a program as matrices, with its inputs and its outputs each flattened into one."""
+"""The slopes of a program as matrices: forward, in reverse, or one coordinate at a time."""
 
-import dataclasses
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxnsd._interval.arithmetic.basic import hull, select, sub
-from jaxnsd._interval.arithmetic.casts import cast
+from jaxnsd._interval.arithmetic.basic import select
 from jaxnsd._interval.arithmetic.lifting import exact
 from jaxnsd._interval.derivatives.duals import Dual, tangent_of, value_of
 from jaxnsd._interval.derivatives.interpreter import TangentInterpreter
 from jaxnsd._interval.derivatives.jacobians import WeakDerivative
-from jaxnsd._interval.interpreter import prepare
-from jaxnsd._interval.rules.values import flagged, lift, working_dtype
-from jaxnsd._interval.type import Interval, point
-from jaxnsd._program import Atom, Flow, Program
-from jaxnsd._slope.batching import flatten, size, spans
+from jaxnsd._interval.rules.values import flagged
+from jaxnsd._slope.batching import size, spans
 from jaxnsd._slope.interpreter import SlopeInterpreter
-from jaxnsd._slope.jets import Jet
+from jaxnsd._slope.jets import Jet, moving
+from jaxnsd._slope.problem import Problem
 from jaxnsd._slope.staging import enclose
-
-# Up to so many inputs, slopes are computed forward, however few the outputs.
-FEW_INPUTS = 12
-
-
-@dataclasses.dataclass(frozen=True)
-class Problem:
-    """A program with float outputs, whose inputs are `fixed` and then the leaves of the box."""
-
-    program: Program
-    fixed: Sequence[Any]
-    box: Sequence[Interval]
-    given_center: Sequence[Interval] | None
-
-    @functools.cached_property
-    def center(self) -> Sequence[Interval]:
-        return self.given_center or [point(x.mid) for x in self.box]
-
-    @functools.cached_property
-    def region(self) -> Sequence[Interval]:
-        """The box, stretched to hold the centre."""
-        return list(map(hull, self.box, self.given_center)) if self.given_center else self.box
-
-    @functools.cached_property
-    def prepared(self) -> Program:
-        return prepare(self.program)
-
-    @functools.cached_property
-    def dtype(self) -> np.dtype:
-        """One that holds every input and output exactly."""
-        dtypes = (working_dtype(x.dtype) for x in (*self.box, *self.program.outputs))
-        return max(dtypes, key=lambda dtype: dtype.itemsize)
-
-    @property
-    def num_inputs(self) -> int:
-        return size(self.box)
-
-    @property
-    def num_outputs(self) -> int:
-        return size(self.program.outputs)
-
-    @property
-    def has_transpose(self) -> bool:
-        return not any(op.name == "while" for op in self.prepared.all_ops())
-
-    @property
-    def prefers_reverse(self) -> bool:
-        return self.has_transpose and self.num_inputs > max(self.num_outputs, FEW_INPUTS)
-
-    @functools.cached_property
-    def moving(self) -> set[Atom]:
-        """The variables of `prepared` that depend on the box."""
-        return Flow(self.prepared).downstream(self.prepared.inputs[len(self.fixed) :])
-
-    def flat(self, leaves: Sequence[Any]) -> Interval:
-        return flatten([cast(lift(x), self.dtype) for x in leaves])
-
-    def leaves(self, flat: Interval) -> list[Interval]:
-        """Undo `flat`, for a part of the box."""
-        pairs = zip(self.box, spans(self.box), strict=True)
-        return [cast(flat[span].reshape(x.shape), x.dtype) for x, span in pairs]
-
-    def offsets(self, box: Sequence[Interval]) -> Interval:
-        return sub(self.flat(box), self.flat(self.center))
-
-    def range(self, box: Sequence[Interval]) -> Interval:
-        """The plain interval evaluation."""
-        return self.flat(enclose(self.program, *self.fixed, *box))
-
-    def join(self, arrays: Sequence[Array], *last: int) -> Array:
-        """`flat` for ordinary arrays, which may have some `last` axes that stay."""
-        shape = lambda x: (math.prod(x.shape[: x.ndim - len(last)]), *last)
-        return jnp.concatenate([x.astype(self.dtype).reshape(shape(x)) for x in arrays])
 
 
 class Slopes(NamedTuple):
@@ -107,8 +28,8 @@ class Slopes(NamedTuple):
         range: `(m,)`, on the box with its centre.
         value: `(m,)`, at the centre.
         firsts: `(m, n)` each: one from each direction of sweep, and each valid by itself.
-        gradient: `(m, n)`, at order 2.
-        second: `(m, n, n)`, at order 2. It is not symmetric.
+        gradient: `(m, n)`, at order 2, unless no operation is curved.
+        second: `(m, n, n)`, with `gradient`. It is not symmetric.
     """
 
     range: Any
@@ -184,6 +105,8 @@ class _DerivativeInside(WeakDerivative):
 
 def sweep_componentwise(problem: Problem, order: int) -> Slopes | None:
     """Hansen's way: one coordinate at a time leaves the centre, and the later ones wait there."""
+    if problem.rounds or not problem.num_inputs:  # Each step would see a rounding error of its own.
+        return sweep(problem, Plan.cheapest(problem, order)).slopes
     n, region, center = (
         problem.num_inputs,
         problem.flat(problem.region),
@@ -228,12 +151,12 @@ def _slopes(
         inputs = [Jet(*parts, None) for parts in zip(box, center, firsts, linears, strict=True)]
         interpreter = SlopeInterpreter(plan.order, inputs[0], offsets)
         interpreter.mark_narrowest(inputs)
-        results = map(interpreter.lift, interpreter.run(problem.prepared, [*fixed, *inputs]))
-        values, centers, forward, linear, higher = zip(*results, strict=True)
+        results = interpreter.run(problem.prepared, [*fixed, *inputs])
+        values, centers, forward, linear, higher = zip(*map(interpreter.lift, results), strict=True)
         slopes = Slopes(problem.join(values), problem.join(centers), [])
         if plan.forward:
             slopes.firsts.append(problem.join(forward, count))
-        if plan.order == 2:
+        if any(x.higher is not None for x in moving(results)):
             gradient, second = jnp.split(problem.join(higher, count + count**2), [count], 1)
             slopes = slopes._replace(
                 gradient=gradient, second=second.reshape(len(second), count, count)

@@ -6,8 +6,8 @@ import numpy as np
 from jaxnsd import Interval
 
 
-def boxes(n, count=48, seed=0):
-    """Float32 boxes from thin to wide, and centres inside, at an end and outside."""
+def boxes(n, count=200, seed=0):
+    """Float32 boxes from thin to infinite, and centres inside, at an end and outside."""
     rng = np.random.default_rng(seed)
     middle = rng.uniform(-2, 2, (count, n))
     radius = rng.uniform(0.2, 1, (count, n)) * rng.choice([0, 1e-6, 1e-3, 0.1, 0.5, 2], (count, 1))
@@ -16,13 +16,15 @@ def boxes(n, count=48, seed=0):
     lo[::3], hi[::3] = np.floor(2 * lo[::3]) / 2, np.ceil(2 * hi[::3]) / 2
     share = rng.choice([0, 1, 0.5, 0.5, 0.3, 0.9], (count, n))
     share[::7] = rng.uniform(-1, 2, share[::7].shape)
-    return [x.astype(np.float32) for x in (lo, hi, lo + share * (hi - lo))]
+    center = lo + share * (hi - lo)
+    lo[1, 0], hi[2, -1], lo[4], hi[4] = -np.inf, np.inf, -np.inf, np.inf
+    return [x.astype(np.float32) for x in (lo, hi, center)]
 
 
 def points(lo, hi, count=40):
     """Float64 points of each box, on its faces and at its round numbers too: (box, point, n)."""
     rng = np.random.default_rng(1)
-    lo, hi = (np.clip(np.float64(end), -1e3, 1e3)[:, None] for end in (lo, hi))
+    lo, hi = (np.clip(np.float64(end), -9, 9)[:, None] for end in (lo, hi))
     share = np.clip(rng.uniform(-0.3, 1.3, (len(lo), count, lo.shape[-1])), 0, 1)
     x = lo + share * (hi - lo)
     x[:, ::5] = np.round(2 * x[:, ::5]) / 2
@@ -80,5 +82,13 @@ def check_bound(f, result, lo, hi):
     assert_between(least[:, None], exactly(f, points(lo, hi)), greatest[:, None])
 
 
+def run(f, *args):
+    """`jax.jit(f)(*args)`, with XLA's simplifications but without LLVM's, which take most time."""
+    options = {"xla_backend_optimization_level": 0}
+    if jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = False
+    return jax.jit(f, compiler_options=options)(*args)
+
+
 def on_each(transformed, lo, hi, center):
-    return jax.jit(jax.vmap(lambda x, z: transformed(x, center=z)))(Interval(lo, hi), center)
+    return run(jax.vmap(lambda x, z: transformed(x, center=z)), Interval(lo, hi), center)

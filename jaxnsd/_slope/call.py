@@ -1,0 +1,81 @@
+"""From the arguments of `slope` and `bound` to a compiled computation on a `Problem`."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxnsd._interval import endpoints
+from jaxnsd._interval.methods import as_interval
+from jaxnsd._interval.rules.values import broadcast
+from jaxnsd._interval.transform import Boxed, is_interval, user_rules
+from jaxnsd._interval.type import Interval
+from jaxnsd._program import Program, compiled, is_float
+from jaxnsd._slope.problem import Problem
+
+
+class Call(NamedTuple):
+    """A traced call, whose last operands are the variables. `layout` puts them back in the box."""
+
+    boxed: Boxed
+    layout: Any
+    center: list[Interval] | None
+
+    @staticmethod
+    def trace(
+        name: str, f: Callable[..., Any], box: Any, args: Any, kwargs: Any, center: Any
+    ) -> "Call":
+        leaves, structure = jax.tree.flatten(box, is_interval)
+        is_variable = lambda x: is_interval(x) and is_float(x)
+        if not any(map(is_variable, leaves)):
+            raise TypeError(
+                f"`{name}` needs an Interval of real floats in its first argument, and got {box!r}."
+            )
+        variables, others = eqx.partition(box, is_variable, is_leaf=is_interval)
+
+        def g(others: Any, args: Any, kwargs: Any, variables: Any) -> Any:
+            return f(eqx.combine(variables, others), *args, **kwargs)
+
+        if center is not None:
+            pairs = zip(_matched(structure, center), leaves, strict=True)
+            center = [_center(z, x) for z, x in pairs if is_variable(x)]
+        boxed = Boxed.trace(g, (others, args, kwargs, variables), {})
+        return Call(boxed, jax.tree.structure(variables, is_interval), center)
+
+    def run(self, function: Callable[..., Any], *static: Hashable) -> Any:
+        operands, count = self.boxed.operands, self.layout.num_leaves
+        solve = compiled(_solve, self.boxed.program, user_rules(), function, static)
+        return solve(operands[:-count], operands[-count:], self.center)
+
+
+def _matched(structure: Any, center: Any) -> list[Any]:
+    try:
+        return structure.flatten_up_to(center)
+    except (TypeError, ValueError):
+        raise ValueError(f"`center` must have the structure of the box, {structure}.") from None
+
+
+def _center(z: Any, x: Interval) -> Interval:
+    """A number that the dtype cannot hold becomes the thinnest Interval around it."""
+    array = endpoints.as_array(z.lo if is_interval(z) else z)
+    if array.shape not in ((), x.shape):
+        raise ValueError(f"`center` has shape {array.shape} where the box has shape {x.shape}.")
+    if endpoints.is_concrete(array) and not np.isfinite(np.asarray(array, float)).all():
+        raise ValueError(f"`center` must be finite, not {z}.")
+    return broadcast(as_interval(z, x.dtype), x.shape)
+
+
+def _solve(
+    program: Program,
+    rules: Hashable,
+    function: Callable[..., Any],
+    static: tuple[Hashable, ...],
+    fixed: Sequence[Any],
+    box: Sequence[Interval],
+    center: Sequence[Interval] | None,
+) -> Any:
+    # The user's settings applied while `f` was traced. Our own arrays promote freely.
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        return function(Problem(program, fixed, box, center), *static)
