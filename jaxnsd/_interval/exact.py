@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnsd._interval.arithmetic import rounding
+from jaxnsd._interval.rules.movement import applies_function
+from jaxnsd._interval.rules.values import working_dtype
 from jaxnsd._program import COMPARISONS, MOVEMENT, Op, is_float, is_inexact, is_jax_file
 
 _EXACT = MOVEMENT | {"neg", "abs", "sort", "top_k", "bitcast_convert_type", "empty", "empty2"}
@@ -36,7 +38,7 @@ def is_exact(op: Op) -> bool:
         source = op.inputs[0].dtype
         return (1 if source == np.bool_ else jnp.iinfo(source).bits) <= _digits(op.outputs[0].dtype)
     is_complex = any(is_inexact(atom) and not is_float(atom) for atom in op.inputs)
-    return op.name in _EXACT and not (op.name == "abs" and is_complex)
+    return op.name in _EXACT and not applies_function(op) and not (op.name == "abs" and is_complex)
 
 
 def _digits(dtype: Any) -> int:
@@ -47,7 +49,8 @@ def compare(op: Op, x: Array, y: Array) -> Array:
     """A comparison of plain floats that tells subnormals from zero, as the processor may not."""
 
     def order(t: Array) -> Array:
-        size = rounding.bits(abs(t))
+        # Halved, or LLVM turns a test of the bits for zero back into a comparison of floats.
+        size = 0.5 * rounding.bits(abs(t)).astype(working_dtype(t.dtype))
         return lax.select(rounding.bits(t) < 0, -size, size)
 
     are_tiny = (abs(x) < rounding.tiny(x)) & (abs(y) < rounding.tiny(y))

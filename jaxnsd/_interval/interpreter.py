@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxnsd._interval import control, exact, hooks
+from jaxnsd._interval.arithmetic.basic import stored_once
 from jaxnsd._interval.arithmetic.casts import cast
-from jaxnsd._interval.arithmetic.lifting import computed_once
 from jaxnsd._interval.complex.lowering import lowered
 from jaxnsd._interval.rules import choices
 from jaxnsd._interval.rules.expansions import EXPANSIONS
 from jaxnsd._interval.rules.table import FUNCTIONS, rule_for
 from jaxnsd._interval.rules.values import lift
-from jaxnsd._interval.type import Interval, point, unchecked
+from jaxnsd._interval.type import Interval, point
 from jaxnsd._kinks import Known, Where, normalise
 from jaxnsd._program import (
     COMPARISONS,
@@ -62,10 +62,6 @@ def _shared_results(program: Program) -> set[Atom]:
     return shared
 
 
-def _kept(x: Interval) -> Interval:
-    return unchecked(computed_once(x.lo), computed_once(x.hi), x.is_continuous)
-
-
 class _Undecided(Exception):
     """The test of a `while` loop turned out to be an Interval."""
 
@@ -107,7 +103,7 @@ class IntervalInterpreter(ArrayInterpreter):
 
         def step(op: Op, operands: Values) -> Values:
             pairs = zip(op.outputs, self.step(op, operands), strict=True)
-            return [_kept(x) if var in shared and self.owns(x) else x for var, x in pairs]
+            return [stored_once(x) if var in shared and self.owns(x) else x for var, x in pairs]
 
         return stored(program.outputs, program.run(args, step))
 

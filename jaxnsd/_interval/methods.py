@@ -46,6 +46,13 @@ def multiply(x: Any, y: Any) -> Interval:
     return _operator("square")(x) if x is y else _operator("mul")(x, y)
 
 
+def matmul(x: Any, y: Any) -> Interval:
+    """An operand that is a JAX array stays plain, which halves the work."""
+    pairs = zip((x, y), _promote(x, y), strict=True)
+    a, b = (old if isinstance(old, Array) and old.dtype == new.dtype else new for old, new in pairs)
+    return interval(lambda a: a @ a)(a) if x is y else interval(jnp.matmul)(a, b)
+
+
 def power(x: Any, y: Any) -> Interval:
     if isinstance(y, numbers.Integral) and (int(y) >= 0 or rounding.is_float(x.dtype)):
         return ELEMENTWISE["integer_pow"](x, y=int(y))

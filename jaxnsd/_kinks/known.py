@@ -76,7 +76,7 @@ def _is_elementwise(name: str, call: Op) -> bool:
     body = call.bodies[0]
     if name not in _ELEMENTWISE or len(call.inputs) > 2:
         return False
-    if any(atom.shape not in ((), call.outputs[0].shape) for atom in call.inputs):
+    if {(), *(atom.shape for atom in call.inputs)} != {(), call.outputs[0].shape}:
         return False
     types = tuple((var.dtype, var.aval.weak_type) for var in body.inputs)
     return _formula(body) == _reference(name, types, jax.enable_x64.value)

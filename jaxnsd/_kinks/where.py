@@ -22,6 +22,7 @@ from jaxnsd._program import ELEMENTWISE, Atom, Constant, Op, Program, Var
 
 # The most operations in one branch, nested ones included. What lies further back is an operand.
 _MAX_BRANCH = 96
+_ELEMENTWISE = ELEMENTWISE | {*OURS, "pvary"}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ def is_elementwise(op: Op) -> bool:
     """Whether each output element depends only on the input elements of the same index."""
     if isinstance(op, Known):
         return op.is_elementwise
-    return op.name in ELEMENTWISE or op.name in OURS or isinstance(op, Where) or is_stretch(op)
+    return op.name in _ELEMENTWISE or isinstance(op, Where) or is_stretch(op)
 
 
 def with_wheres(program: Program) -> Program:

@@ -64,7 +64,7 @@ CONTINUOUS = {
     ),
     "norms": lambda x: join(jnp.linalg.norm(x), jnp.hypot(x[0], x[1]), jnp.median(x)),
     "smooth": lambda x: join(
-        nn.silu(x), jnp.logaddexp(x, x[0]), lax.cumlogsumexp(x[:3]), lax.clamp(x[0], x, x[1])
+        nn.silu(x), jnp.logaddexp(x, x[0]), lax.cumlogsumexp(x[:3]), lax.clamp(x[:2], x[2:4], x[4:])
     ),
     "scatter product": lambda x: x.at[SEGMENTS].multiply(x),
 }

@@ -1,6 +1,6 @@
 """Values with tangents."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -31,6 +31,11 @@ def value_of(x: Any) -> Any:
 
 def tangent_of(x: Any) -> Array:
     return x.tangent if isinstance(x, Dual) else jnp.zeros(x.shape, tangent_dtype(x))
+
+
+def moving(args: Sequence[Any]) -> list[tuple[int, Dual]]:
+    """The operands that have tangents, with their positions."""
+    return [(i, x) for i, x in enumerate(args) if isinstance(x, Dual)]
 
 
 def sum_of(terms: Iterable[Array], like: Any) -> Array:

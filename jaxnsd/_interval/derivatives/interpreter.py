@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from jaxnsd._interval import hooks
 from jaxnsd._interval.derivatives.duals import Dual, sum_of, surge, tangent_of, value_of
-from jaxnsd._interval.derivatives.tangents import ANY_TYPE, FLOAT, jumps
+from jaxnsd._interval.derivatives.table import ANY_TYPE, FLOAT
+from jaxnsd._interval.derivatives.tangents import jumps
 from jaxnsd._interval.interpreter import ArrayInterpreter, prepare
 from jaxnsd._interval.rules.expansions import EXPANSIONS, cumulative, windows
 from jaxnsd._interval.rules.table import rule_for
@@ -104,6 +105,8 @@ class TangentInterpreter(ArrayInterpreter):
         g, h = (self.lift(self.run(body, args)[0]) for body in (op.on_true, op.on_false))
         test = jnp.broadcast_to(getattr(lax, op.test)(*values[:2]), g.value.shape)
         y, terms = lax.select(test, g.value, h.value), [lax.select(test, g.tangent, h.tangent)]
+        if op.test == "eq" and op.meets:  # Then the function is its second branch throughout.
+            return Dual(y, h.tangent)
         if not op.meets and any(map(self.owns, args[:2])):
             left, right = (tangent_of(x).astype(y.dtype) for x in args[:2])
             side = step(*values[:2])

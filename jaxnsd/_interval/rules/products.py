@@ -1,7 +1,7 @@
 """Matrix products and convolutions, as a few ordinary ones on midpoints and radii.
 
 The rounding error of a sum of `n` products is bounded beforehand, whatever the order of the sum
-(Rump, 1999). Two Intervals are multiplied by Nguyen and Revol's formula (2011), which overestimates
+(after Rump). Two Intervals are multiplied by Nguyen and Revol's formula, which overestimates
 only where both factors hold zero, and then by at most 18%.
 """
 
@@ -35,10 +35,19 @@ def _floor(x: Array) -> float:
     return 8 * math.sqrt(rounding.tiny(x))
 
 
+def _finite(size: Array) -> Array:
+    """The factors of a radius stay finite, so that `0 * inf` is zero."""
+    return rounding.at_most(size, rounding.huge(size))
+
+
 def _size(size: Array, is_zero: Array, factor: float = 1.0) -> Array:
-    """A factor of the radius. Zero stays zero, and it stays finite, so that `0 * inf` is zero."""
-    size = rounding.at_most((size + _floor(size)) * factor, rounding.huge(size))
-    return lax.select(is_zero, jnp.zeros_like(size), size)
+    return lax.select(is_zero, jnp.zeros_like(size), _finite((size + _floor(size)) * factor))
+
+
+def _size_of_data(w: Array) -> Array:
+    """LLVM turns `bits == 0` into a comparison of floats, which takes a subnormal for zero."""
+    unless_zero = rounding.at_most(rounding.bits(abs(w)).astype(w.dtype), 2)
+    return _finite(abs(w) + _floor(w) * unless_zero)
 
 
 def _ball(x: Interval) -> tuple[Array, Array, Array]:
@@ -51,13 +60,13 @@ def _ball(x: Interval) -> tuple[Array, Array, Array]:
 def _by_point(product: Product, x: Interval, w: Array, count: int) -> tuple[Array, Array]:
     mid, radius, is_zero = _ball(x)
     factor = growth(count + 8, mid)
-    spread, size = _size(radius + (factor - 1) * abs(mid), is_zero, factor), abs(w)
-    return product(mid, w), product(spread, _size(size, rounding.bits(size) == 0))
+    spread = _size(radius + (factor - 1) * abs(mid), is_zero, factor)
+    return product(mid, w), product(spread, _size_of_data(w))
 
 
 def _by_interval(product: Product, a: Interval, b: Interval, count: int) -> tuple[Array, Array]:
     (ma, ra, a_is_zero), (mb, rb, b_is_zero) = _ball(a), _ball(b)
-    ra, rb = (rounding.at_most(r * (1 + 2 * rounding.eps(r)), rounding.huge(r)) for r in (ra, rb))
+    ra, rb = (_finite(r * (1 + 2 * rounding.eps(r))) for r in (ra, rb))
     factor = growth(count + 10, ma)
     pa, pb = lax.clamp(-ra, ma, ra), lax.clamp(-rb, mb, rb)
     size = _size(lax.max(abs(ma), ra), a_is_zero)

@@ -48,7 +48,7 @@ def _add(op: Op, operand: Interval, indices: Array, updates: Interval) -> Interv
     count = 1 if op.params["unique_indices"] else math.prod(indices.shape[:-1])
     scatter, zeros = _at(op, lax.scatter_add, indices), jnp.zeros_like(operand.lo)
     work = working_dtype(operand.dtype)
-    total = summed(lambda x: scatter(zeros.astype(work), x), [cast(updates, work)], count)
+    total = summed(lambda x: scatter(zeros.astype(x.dtype), x), [cast(updates, work)], count)
     return ELEMENTWISE["add"](operand, cast(total, operand.dtype))
 
 
@@ -64,8 +64,9 @@ def _accumulate(
     if not isinstance(indices, Interval):
         return combine(op, lift(operand), indices, updates)
     no_update = broadcast(point(neutral), updates.shape)
-    maybe = flagged(basic.hull(updates, no_update), False)
-    updates = basic.select(_per_update(op, is_single(indices).all(-1)), updates, maybe)
+    is_decided = _per_update(op, (indices.lo == indices.hi).all(-1))
+    updates = basic.select(is_decided, updates, basic.hull(updates, no_update))
+    updates = flagged(updates, updates.is_continuous & _per_update(op, is_single(indices).all(-1)))
     op = _with_collisions(op)
 
     def visit(total: Interval, at: Array, is_new: Array) -> Interval:

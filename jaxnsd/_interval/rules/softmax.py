@@ -24,7 +24,7 @@ def _peak(x: Array) -> Array:
 
 
 def _terms(x: Array, shift: Array) -> Interval:
-    return exp(basic.sub(point(x), point(shift)))
+    return basic.stored_once(exp(basic.sub(point(x), point(shift))))
 
 
 def _total(terms: Interval) -> Interval:
@@ -54,7 +54,7 @@ def _of_lead(function: Callable[[Interval], Interval], alone: float) -> Callable
         flag = x.is_continuous.all(-1, keepdims=True)
         if x.shape[-1] == 1:
             return unchecked(*[jnp.where(x.is_empty, x.lo, alone)] * 2, flag)
-        result = function(unchecked(_lead(x.lo, x.hi).lo, _lead(x.hi, x.lo).hi))
+        result = function(basic.stored_once(unchecked(_lead(x.lo, x.hi).lo, _lead(x.hi, x.lo).hi)))
         return unchecked(result.lo, result.hi, flag)
 
     @in_working_precision

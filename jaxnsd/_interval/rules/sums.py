@@ -7,6 +7,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -22,6 +23,8 @@ _BLOCK = 256
 # Shorter reductions are written out: XLA then fuses them, and stores none of their terms.
 SHORT = 16
 
+_add_down, _add_up = jax.jit(rounding.add_down), jax.jit(rounding.add_up)
+
 
 def growth(roundings: int, like: Array) -> float:
     """A factor that outweighs so many roundings toward zero, and its own."""
@@ -35,12 +38,17 @@ def _lower_term(x: Array, count: int) -> Array:
     return lax.select(x < 0, x * factor - rounding.tiny(x), x * (1 / factor))
 
 
+def _for_all(add_up: Callable[..., Array], masks: Sequence[Array]) -> Array:
+    """Where a mask holds for every term of a sum."""
+    return add_up(*((~mask).astype(np.float32) for mask in masks)) == 0
+
+
 def summed(
     add_up: Callable[..., Array], terms: Sequence[Interval], count: int, flag: Array | None = None
 ) -> Interval:
     """Enclose `add_up(*terms)`, each element of which adds at most `count` of their elements."""
     if flag is None:
-        flag = add_up(*((~x.is_continuous).astype(x.dtype) for x in terms)) == 0
+        flag = _for_all(add_up, [x.is_continuous for x in terms])
     count = max(count, 1)
     if not rounding.is_float(terms[0].dtype):
         return _summed_integers(add_up, terms, count, flag)
@@ -56,7 +64,7 @@ def _summed_integers(
     lo, hi = add_up(*(x.lo for x in terms)), add_up(*(x.hi for x in terms))
     limit = np.asarray(jnp.iinfo(lo.dtype).max // count, lo.dtype)
     is_small = lambda x: (x.hi <= limit) & (x.lo >= (0 if lo.dtype.kind == "u" else -limit))
-    every = lambda test: functools.reduce(jnp.logical_and, (test(x).all() for x in terms))
+    every = lambda test: _for_all(add_up, list(map(test, terms)))
     holds = every(is_small) | every(lambda x: x.lo == x.hi)
     return select(holds, unchecked(lo, hi, flag), entire(lo.shape, lo.dtype))
 
@@ -82,9 +90,10 @@ def sum_over(x: Interval, axes: Sequence[int]) -> Interval:
     count = math.prod(x.shape[i] for i in axes)
     if count == 1:
         return each(lambda part: part.squeeze(axes), x)
-    if 1 < count <= SHORT:
-        fold = lambda combine: lambda part: functools.reduce(combine, unstacked(part, axes))
-        return summed(fold(lax.add), [x], count, fold(lax.bitwise_and)(x.is_continuous))
+    if 1 < count <= SHORT and rounding.is_float(x.dtype):
+        fold = lambda combine, part: functools.reduce(combine, unstacked(part, axes))
+        lo, hi = fold(_add_down, x.lo), fold(_add_up, x.hi)
+        return unchecked(lo, hi, fold(lax.bitwise_and, x.is_continuous))
     if count <= 2 * _BLOCK or not rounding.is_float(x.dtype):
         add_up = lambda terms: lax.reduce_sum(terms, axes)
         return summed(add_up, [x], count, x.is_continuous.all(axes))

@@ -36,10 +36,6 @@ def _activation(op: Any, x: Any, *others: Any) -> Interval:
     return ACTIVATIONS[op.function](cast(lift(x), op.outputs[0].dtype), *map(lift, others))
 
 
-def _named(names: str, rule: Rule) -> dict[str, Rule]:
-    return dict.fromkeys(names.split(), rule)
-
-
 RULES: dict[str, Rule] = {
     **dict.fromkeys(ELEMENTWISE, _elementwise),
     **dict.fromkeys(MOVEMENT | {"ppermute"}, movement.move),
@@ -49,18 +45,21 @@ RULES: dict[str, Rule] = {
     "reduce_sum": sums.reduce_sum,
     "cumsum": sums.cumsum,
     "reduce_window_sum": sums.reduce_window_sum,
-    **_named("psum psum_invariant", sums.psum),
-    **_named("reduce_max reduce_min reduce_and reduce_or", order.reduction),
-    **_named("cummax cummin reduce_window_max reduce_window_min pmax pmin", order.running),
-    **_named("argmax argmin", order.arg_extremum),
+    **dict.fromkeys(("psum", "psum_invariant"), sums.psum),
+    **dict.fromkeys(("reduce_max", "reduce_min", "reduce_and", "reduce_or"), order.reduction),
+    **dict.fromkeys(
+        ("cummax", "cummin", "reduce_window_max", "reduce_window_min", "pmax", "pmin"),
+        order.running,
+    ),
+    **dict.fromkeys(("argmax", "argmin"), order.arg_extremum),
     "sort": order.sort,
     "top_k": order.top_k,
     "dot_general": products.dot_general,
     "conv_general_dilated": products.convolution,
     "scatter": scatter.scatter_set,
-    **_named("scatter-add scatter-sub", scatter.scatter_add),
-    **_named("scatter-max scatter-min", scatter.scatter_extremum),
-    **_named("debug_callback debug_print", lambda op, *_: []),
+    **dict.fromkeys(("scatter-add", "scatter-sub"), scatter.scatter_add),
+    **dict.fromkeys(("scatter-max", "scatter-min"), scatter.scatter_extremum),
+    **dict.fromkeys(("debug_callback", "debug_print"), lambda op, *_: []),
 }
 
 FUNCTIONS: dict[str, Rule] = {
@@ -82,12 +81,6 @@ def rule_for(op: Op) -> Rule | None:
         return None
     if op.name == "conv_general_dilated" and not is_float(op.outputs[0]):
         return None
-    if op.name == "scatter" and op.params["update_jaxpr"] is not None and not _overwrites(op):
+    if movement.applies_function(op):
         return None
     return (rectangles.RULES if "c" in kinds else RULES).get(op.name)
-
-
-def _overwrites(op: Op) -> bool:
-    """Whether a scatter sets its places, and does not apply a function to them."""
-    update = op.params["update_jaxpr"]
-    return list(update.outvars) == list(update.invars[-1:])
