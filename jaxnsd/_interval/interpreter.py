@@ -32,6 +32,7 @@ from jaxnsd._program import (
 )
 
 _FREE = MOVEMENT - {"select_n"} | {"neg", "total", "nearby", "scan", "while", "cond"}
+_PRODUCTS = ("dot_general", "conv_general_dilated")
 
 
 def prepare(program: Program) -> Program:
@@ -54,6 +55,8 @@ def _shared_results(program: Program) -> set[Atom]:
     time and compile time then grow with the square of the program's length.
     """
     users = collections.Counter(atom for op in program.ops for atom in set(op.inputs))
+    # A product uses each operand for a midpoint and for a radius.
+    users.update(atom for op in program.ops if op.name in _PRODUCTS for atom in op.inputs)
     shared, costly = set(), set()
     for op in program.ops:
         if op.name not in _FREE or not costly.isdisjoint(op.inputs):

@@ -59,10 +59,6 @@ def power(x: Any, y: Any) -> Interval:
     return _operator("pow", at_least_float=True)(x, y)
 
 
-def matmul(x: Any, y: Any) -> Interval:
-    return interval(jnp.matmul)(*_promote(x, y))
-
-
 def around(center: Any, radius: Any) -> Interval:
     for name, value in (("center", center), ("radius", radius)):
         array = endpoints.as_array(value.lo if isinstance(value, Interval) else value)

@@ -165,8 +165,8 @@ def test_tracing_does_not_grow_with_a_scan():
 
 
 def test_an_invalid_traced_box_gives_no_bound():
-    f = lambda lo, hi: interval(lambda x: jnp.tanh(x).sum())(Interval(lo, hi))
-    assert jax.jit(f)(jnp.array([0.0, 2.0]), jnp.ones(2)).is_empty
+    f = lambda lo, hi: [t(jnp.sum)(Interval(lo, hi)) for t in (interval, interval_grad)]
+    assert all(x.is_empty.all() for x in jax.jit(f)(jnp.array([0.0, 2.0]), jnp.ones(2)))
 
 
 @pytest.mark.parametrize("transform", [interval, interval_grad])
@@ -192,7 +192,7 @@ def test_an_applied_scatter_is_not_taken_for_a_plain_one():
         (lambda: interval_grad(jnp.sin)(2), TypeError, "argument 0 has none"),
         (lambda: interval_grad(jnp.sum, 1)(BOX), TypeError, "argnums=1"),
         (lambda: interval_grad(jnp.sum, (0, 0))(BOX), ValueError, "twice"),
-        (lambda: interval_jacobian(jnp.argmax)(BOX), TypeError, "real floats"),
+        (lambda: interval_jacobian(jnp.argmax)(BOX), TypeError, "results are floats"),
         (lambda: monotone(jnp.add, increasing=[True])(1.0, 2.0), ValueError, "1 entries"),
     ],
 )

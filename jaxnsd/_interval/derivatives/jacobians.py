@@ -93,7 +93,7 @@ def _sweep(function: Callable[[Arrays], Any], likes: Sequence[Any]) -> tuple[Any
         return function([unit[a:b].reshape(x.shape).astype(x.dtype) for x, a, b in spans])
 
     if ends[-1] == 1:
-        values, results = at(jnp.ones(1, bool))
+        values, results = function([jnp.ones(x.shape, x.dtype) for x in likes])
         results = [y[None] for y in results]
     else:
         values, results = jax.vmap(at, out_axes=(None, 0))(jnp.eye(ends[-1], dtype=bool))

@@ -1,22 +1,29 @@
 """`interval_grad`, `interval_jacobian` and `interval_hessian`."""
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+from jax import lax
 
 from jaxnsd._interval.arithmetic.basic import select
 from jaxnsd._interval.complex import holomorphic as complex_derivatives
 from jaxnsd._interval.complex.lowering import is_complex
 from jaxnsd._interval.derivatives.jacobians import Arrays, WeakDerivative
-from jaxnsd._interval.rules.values import broadcast, flagged
+from jaxnsd._interval.rules.values import flagged
 from jaxnsd._interval.transform import Boxed, evaluate, is_interval, user_rules
 from jaxnsd._interval.type import Interval, empty
-from jaxnsd._program import Program, compiled, is_dynamic, is_inexact, trace
+from jaxnsd._program import COMPARISONS, MOVEMENT, Program, compiled, is_dynamic, is_inexact, trace
 
 Argnums = int | Sequence[int]
+
+_TOTAL = COMPARISONS | MOVEMENT | {"add", "sub", "neg", "mul", "square", "integer_pow", "abs"}
+_TOTAL |= {"max", "min", "sin", "cos", "exp", "tanh", "logistic", "convert_element_type"}
+_TOTAL |= {"reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "dot_general"}
 
 
 def interval_grad(f: Callable[..., Any], argnums: Argnums = 0) -> Callable[..., Any]:
@@ -176,12 +183,26 @@ def _enclose(
 
     traced = trace(derivative, *(var.aval for var in program.inputs))
     values, blocks = traced.unflatten(evaluate(traced.program, rules, *traced.consts, *args))
+    values = list(map(_emptiness(program, args), values))
     share = len(moving) ** order
-    return [_where_defined(block, values[i // share]) for i, block in enumerate(blocks)]
+    return [_where_defined(block, *values[i // share]) for i, block in enumerate(blocks)]
 
 
-def _where_defined(block: Interval, value: Interval) -> Interval:
+def _emptiness(program: Program, args: Sequence[Any]) -> Callable[[Interval], tuple[Any, Any]]:
+    """How to tell where a result of `program` is empty, and where continuous.
+
+    If every operation is defined everywhere, its endpoints need not be computed for that.
+    """
+    is_total = lambda op: op.name in _TOTAL and op.params.get("y", 0) >= 0
+    if not all(op.bodies or is_total(op) for op in program.all_ops()):
+        return lambda value: (value.is_empty, value.is_continuous)
+    empties = [x.is_empty.any() for x in args if is_interval(x)]
+    is_empty = functools.reduce(operator.or_, empties, False)
+    return lambda value: (is_empty, value.is_continuous)
+
+
+def _where_defined(block: Interval, is_empty: Any, is_continuous: Any) -> Interval:
     """A derivative is empty where the function is, and continuous only where the function is."""
-    value = broadcast(value.reshape(value.shape + (1,) * (block.ndim - value.ndim)), block.shape)
-    block = flagged(block, block.is_continuous & value.is_continuous)
-    return select(value.is_empty, empty(block.shape, block.dtype), block)
+    spread = lambda mask: lax.broadcast_in_dim(mask, block.shape, range(jnp.ndim(mask)))
+    block = flagged(block, block.is_continuous & spread(is_continuous))
+    return select(spread(is_empty), empty(block.shape, block.dtype), block)
