@@ -264,7 +264,8 @@ def directional_derivative(
     """Like `jax.jvp`, but one-sided: the limit of `(f(x + t v) - f(x)) / t` as `t` falls to zero.
 
     It is exact at the kinks of a continuous `f`, where it is not linear in `v`. At a jump it is the
-    slope of the piece that `v` leads into.
+    slope of the piece that `v` leads into. At a singular point, such as `arccos(1)` or a repeated
+    eigenvalue, it may be wrong: `clarke_report(f, direction=v)` finds those.
 
     Args:
         f: A jittable function.

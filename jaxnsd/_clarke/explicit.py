@@ -32,7 +32,7 @@ from .slopes import tangents
 from .surrogates import SURROGATES
 
 # JAX's rules for these smooth primitives compare, to guard a formula. That is no kink.
-_GUARDED_RULES = {"pow", "eigh", "svd", "bessel_i0e", "bessel_i1e", "igamma", "igammac"}
+_GUARDED_RULES = {"pow", "eigh", "svd", "bessel_i1e", "igamma", "igammac"}
 
 # primitive: (operand, the value at which it is singular)
 _POLES = {

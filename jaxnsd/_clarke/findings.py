@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from .._program import MOVEMENT, Atom, Op, Program, is_float, is_inexact
 from .._program.devices import placed_like
+from .calls import is_smooth
 from .choices import CHOICES
 from .dual import Dual, all_finite, as_dual, count_levels, slopes_of, value_of
 from .slopes import SINGULAR, stands_on_rule, steps_of, tangents, widen
@@ -82,6 +83,8 @@ def singular_points(op: Op, args: Sequence[Any], outputs: Sequence[Any]) -> Any:
     if op.name in SINGULAR:
         return _at_pole(op, values, steps_of(args))
     broken = all_finite(args) & ~all_finite(outputs)
+    if is_smooth(op):
+        return broken | _lost_rank(op.params["function"], values, value_of(outputs[0]))
     return (
         broken | _degenerate(op, value_of(outputs[_SPECTRA[op.name]]))
         if op.name in _SPECTRA
@@ -97,6 +100,17 @@ def _at_pole(op: Op, values: Sequence[Any], steps: Sequence[dict[int, Any]]) -> 
     if jnp.iscomplexobj(values[0]) and op.name not in ("div", "integer_pow"):
         bad |= (values[0].imag == 0) & (values[0].real < 0)  # On the branch cut.
     return bad
+
+
+def _lost_rank(function: str, values: Sequence[Any], result: Any) -> Any:
+    """There `pinv` has a pole, and JAX's rule for `det` is not always right."""
+    if function == "_det":
+        return jnp.any(result == 0)
+    if function == "_pinv":
+        matrix = next(x for x in values if x.shape[-2:] == result.shape[-2:][::-1])
+        rank = jnp.sum(matrix * result.mT, (-2, -1)).real
+        return jnp.any(rank < min(matrix.shape[-2:]) - 0.5)
+    return False
 
 
 def _degenerate(op: Op, spectrum: Any) -> Any:

@@ -40,7 +40,7 @@ class Follower(Tallying):
         return Dual(x, slopes_of(value, self.levels) if is_inexact(x) else (), plain)
 
     def intercepts(self, op: Op, args: Values) -> bool:
-        return super().intercepts(op, args) or (self._repeating and op.has_effects)
+        return super().intercepts(op, args) or op.has_effects
 
     def apply(self, op: Op, args: Values) -> Values:
         if op.has_effects:
@@ -93,6 +93,9 @@ class Follower(Tallying):
         """Effects happen once, on the plain program's values."""
         if any(var in self.roles.sloped for var in op.outputs):
             raise no_slope(op)
+        if any(x in self.roles.needed and x in self.roles.unstable for x in op.outputs):
+            advice = "The gradient would pass through a side effect. Use a pure function there."
+            raise unsupported(self.transform, op, advice, case="after a kink")
         if self._repeating and op.outputs:
             advice = "Move it out of the control flow, or make the predicate a `stop_gradient`."
             raise unsupported(self.transform, op, advice, case="under a predicate that can tie")

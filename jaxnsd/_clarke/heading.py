@@ -35,12 +35,12 @@ def follow_heading(op: Op, zero: Any, *operands: Any) -> Values:
     _, spread = jax.vjp(total, [jnp.ones_like(x) for x in leaves])
     heading = steps[-1]
     for step in reversed([tiny, *steps[:-1]]):
-        [used] = spread((zero & (total(step) > 0)).astype(form.dtype))
+        [used] = spread((zero & (total(step) != 0)).astype(form.dtype))
         heading = [jnp.where(u != 0, s, h) for u, s, h in zip(used, step, heading, strict=True)]
 
     # A sum such as x * y can cross zero with a slope. Its root is no norm, and stays singular.
     flat = jax.jvp(total, (leaves,), (steps[-1],))[1] == 0
     size = total(heading)
-    gain = jnp.where(zero & (size > 0), size ** (1 / form.degree - 1) / form.degree, 0)
+    gain = jnp.where(zero & (size != 0), abs(size) ** (1 / form.degree - 1) / form.degree, 0)
     heading = [jnp.where(jnp.isfinite(h), h, 0) for h in heading]
-    return [zero & (flat | (total(tiny) > 0)), gain, *heading]
+    return [zero & (flat | (total(tiny) != 0)), gain, *heading]

@@ -36,6 +36,8 @@ class Layout:
 
 def limit(program: Program, layout: Layout, args: Sequence[Any], direction: Direction) -> Values:
     """The outputs of `program` in the limit. Their derivatives are limits too."""
+    if any(x.is_ref for op in program.all_ops() for x in op.inputs):
+        return _evaluate(program, layout, [*args], direction)  # A custom rule cannot hold a Ref.
 
     @jax.custom_jvp
     def function(args: Values, direction: Direction) -> Values:

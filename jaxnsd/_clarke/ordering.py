@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._program import Op, Values, is_float
+from .._program import Op, Values, is_inexact
 from .dual import Dual, as_dual, count_levels, slopes_of, value_of
 from .markers import group_winners
 
@@ -16,6 +16,10 @@ from .markers import group_winners
 def _keys(x: Any) -> list[Any]:
     """The value and its slopes. A slope that is NaN, or that of an infinity, counts as zero."""
     value, levels = value_of(x), count_levels([x])
+    if jnp.iscomplexobj(value):
+        slopes = slopes_of(x, levels)
+        parts = [Dual(part(value), tuple(map(part, slopes))) for part in (jnp.real, jnp.imag)]
+        return [key for part in parts for key in _keys(part)]
     usable = lambda slope: jnp.where(jnp.isfinite(value) & ~jnp.isnan(slope), slope, 0)
     return [value, *map(usable, slopes_of(x, levels) if levels else ())]
 
@@ -63,7 +67,7 @@ def follow_extremum(op: Op, x: Any) -> Values:
 
 def sort_ties(op: Op, *operands: Any) -> Any:
     count, axis = op.params["num_keys"], op.params["dimension"]
-    keys = [key for key in op.bind(*operands)[:count] if is_float(key)]
+    keys = [jnp.real(key) for key in op.bind(*operands)[:count] if is_inexact(key)]
     return functools.reduce(jnp.logical_or, (_repeats(key, axis) for key in keys))
 
 

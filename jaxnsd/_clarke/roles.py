@@ -15,8 +15,6 @@ def _slope_edges(op: Op) -> Iterator[Edge]:
         return
     if op.name in ("optimization_barrier", "sort"):
         pairs = zip(op.inputs, op.outputs, strict=True)
-    elif op.name in ("swap", "addupdate"):
-        pairs = [(op.inputs[1], op.inputs[0]), *all_edges(op)]
     else:
         pairs = all_edges(op)
     yield from ((a, b) for a, b in pairs if is_inexact(a) and is_inexact(b))
@@ -29,9 +27,8 @@ def _value_edges(op: Op) -> Iterable[Edge]:
 
 
 def _locked_edges(op: Op) -> Iterable[Edge]:
-    """A stopped value is held at what the plain program gives, and effects see only those."""
-    held = op.name == "stop_gradient" or (op.has_effects and not op.bodies)
-    return () if held else _value_edges(op)
+    """A stopped value is held at what the plain program gives."""
+    return () if op.name == "stop_gradient" else _value_edges(op)
 
 
 def moving_atoms(program: Program, inputs: Iterable[Atom]) -> set[Atom]:

@@ -23,6 +23,9 @@ SINGULAR = frozenset(
     | {"asin", "acos", "acosh", "atanh", "erf_inv"}
 )
 
+# `i0e` has a kink at zero; the solves hold the user's code.
+_RULES_THAT_CHOOSE = {"bessel_i0e", "custom_linear_solve", "linear_solve"}
+
 _SCATTERS = {
     "scatter": lax.scatter,
     "scatter-add": lax.scatter_add,
@@ -41,11 +44,9 @@ def no_slope(op: Op) -> UnsupportedPrimitiveError:
 
 
 def stands_on_rule(op: Op) -> bool:
-    """Whether `op` hides a program: it cannot be retyped, and its rule may compare."""
+    """Whether `op` must be differentiated as it is typed, by a rule that may compare."""
     hides = op.name == "call" or any(map(is_jaxpr, jax.tree.leaves([*op.params.values()])))
-    return (
-        hides or op.name in ("custom_linear_solve", "linear_solve")
-    ) and op.name not in _SCATTERS
+    return (hides or op.name in _RULES_THAT_CHOOSE) and op.name not in _SCATTERS
 
 
 def widen(x: Any) -> Any:

@@ -13,7 +13,8 @@ def all_edges(op: Op) -> Iterator[Edge]:
     """Every output depends on every input, and on the predicate that steers the operation."""
     if op.bodies:
         return ((atom, out) for atom in steering(op) for out in op.outputs)
-    return ((atom, out) for atom in op.inputs for out in op.outputs)
+    written = op.inputs[:1] if op.name in ("swap", "addupdate") else ()
+    return ((atom, out) for atom in op.inputs for out in (*op.outputs, *written))
 
 
 def steering(op: Op) -> tuple[Atom, ...]:
@@ -54,7 +55,9 @@ class Flow:
         self._next: dict[Atom, list[Atom]] = defaultdict(list)
         self._previous: dict[Atom, list[Atom]] = defaultdict(list)
         for op in program.all_ops():
-            for start, end in (*edges(op), *_wiring(op)):
+            wires = [*_wiring(op)]
+            writes = [(inner, outer) for outer, inner in wires if outer.is_ref]
+            for start, end in (*edges(op), *wires, *writes):
                 self._next[start].append(end)
                 self._previous[end].append(start)
 

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from jax.extend import source_info_util
+from jax.ref import AbstractRef
 
 from .source import Source
 
@@ -26,6 +27,10 @@ class Atom:
     @property
     def dtype(self) -> Any:
         return getattr(self.aval, "dtype", None)
+
+    @property
+    def is_ref(self) -> bool:
+        return isinstance(self.aval, AbstractRef)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

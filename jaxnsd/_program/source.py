@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import os
+import sys
 import sysconfig
 from collections.abc import Iterator
 from typing import Any
@@ -25,6 +26,13 @@ def is_library_file(path: str) -> bool:
 
 def _is_user_file(path: str) -> bool:
     return not path.startswith((*_INSTALLED, "<frozen")) and "site-packages" not in path
+
+
+def _display_name(path: str) -> str:
+    """A file's name, or `In[5]` for a notebook's cell, whose file is a temporary one."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    cell = shell and shell.compile.format_code_name(path)
+    return cell[1] if cell else os.path.basename(path)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,7 +60,7 @@ class Source:
             return "an unknown line"
         frame = frames[0]
         function = frame.function_name.rpartition(".")[2]
-        return f"{os.path.basename(frame.file_name)}:{frame.line_num} (in `{function}`)"
+        return f"{_display_name(frame.file_name)}:{frame.line_num} (in `{function}`)"
 
     def __str__(self) -> str:
         return self._text

@@ -192,6 +192,19 @@ def test_a_kink_after_a_black_box_without_a_slope_is_refused():
     np.testing.assert_array_equal(clarke_grad(lambda x: f(identity(x)).sum())(jnp.zeros(5000)), 2)
 
 
+def test_refs_work_unless_a_kink_needs_a_slope_from_one():
+    calls = jax.new_ref(jnp.zeros(()))
+
+    def stored(x):
+        calls[...] += 1
+        return 2 * jax.new_ref(x)[...]
+
+    assert clarke_grad(lambda x: stored(identity(x)))(0.0) == 2
+    assert calls[...] == 1
+    with pytest.raises(jaxnsd.UnsupportedPrimitiveError, match="`new_ref`"):
+        clarke_grad(lambda x: identity(stored(x)))(0.0)
+
+
 def test_checkpoint_keeps_its_barrier_and_recomputes():
     def loss(w):
         x = jnp.ones(4)

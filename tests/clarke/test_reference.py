@@ -71,6 +71,9 @@ CASES = {
     "hypot of a scalar": (lambda x: jnp.hypot(x, 0.0).sum() - abs(x).sum(), [0.0, 1.0], 0),
     "modulus": (lambda x: abs(lax.complex(3 * x, 4 * x)) - 5 * abs(x), 0.0, 0),
     "3-norm": (lambda x: jnp.linalg.norm(x[None], 3) - abs(x), 0.0, 0),
+    "odd root": (lambda x: jnp.cbrt(x**3).sum(), [0.0, 0.0], 1),
+    "scaled Bessel": (lambda x: identity(special.i0e(x) * jnp.exp(abs(x)) - 1 + x), 0.0, 1),
+    "complex sort": (lambda x: jnp.sort(x + 1j * jnp.arange(2))[0].real - x.min(), [1.0, 1.0], 0),
     "sinc": (lambda x: jnp.sinc(x) + identity(x), 0.0, 1),
     "held jump": (lambda x: x * sg(jnp.floor(x)) + identity(x - 1), 1.0, 2),
     "held jump in a scan": (

@@ -65,6 +65,8 @@ FAULTS = {
     "cusp": (lambda x: jnp.cbrt(x**5), 0.0, "singular"),
     "no norm": (lambda x: jnp.sqrt(x[0] ** 2 * x[1] ** 2), [0.0, 1.0], "singular"),
     "repeated eigenvalue": (lambda x: jnp.linalg.eigvalsh(jnp.diag(x))[0], [1.0, 1.0], "singular"),
+    "lost rank": (lambda x: jnp.linalg.pinv(jnp.diag(x)).sum(), [1.0, 0.0], "singular"),
+    "singular det": (lambda x: jnp.linalg.det(jnp.diag(x)), [0.0, 1.0, 1.0, 1.0], "singular"),
     "overflow": (jnp.exp, 1000.0, "not finite"),
 }
 
