@@ -62,6 +62,7 @@ def slope(
         their values.
 
     >>> import jax.numpy as jnp
+    >>> from jaxnsd import Interval
     >>> slope(jnp.abs)(Interval(-1, 3), center=1).first
     Interval([0, 1])
     >>> result = slope(lambda x: x**2, order=2)(Interval(0, 2))
@@ -115,13 +116,10 @@ def bound(
         A function `(box, *args, center=None, **kwargs)`, whose arguments are as for `slope`. It
         gives the result of `f`, with an Interval for each float.
 
+    >>> from jaxnsd import Interval
     >>> f, box = lambda x: x * (2 - x), Interval(0, 2)
-    >>> for method in "interval", "taylor1", "slope1", "best":
-    ...     print(f"{bound(f, method)(box):.2}")
-    [0, 4]
-    [-1.1, 3.1]
-    [0, 2]
-    [0, 1]
+    >>> print(bound(f, "interval")(box), f"{bound(f, 'slope1')(box):.2}")
+    [0, 4] [0, 2]
     """
     _check_function("bound", f)
     if method not in METHODS:

@@ -129,7 +129,8 @@ class SlopeInterpreter(ArrayInterpreter):
         return [next(jets) if is_float(y) else y for y in values]
 
     def _difference(self, a: Any, b: Any) -> Jet:
-        lead = Jet(*(jnp.subtract(of(a), of(b)) for of in (value_of, center_of)), None, None, None)
+        value, center = (jnp.subtract(of(a), of(b)) for of in (value_of, center_of))
+        lead = Jet(value, center, None, None, None)
         if self.offsets is None or len(moving([a, b])) == 1:
             return lead
         return self._narrow(lead._replace(first=plus(a.first, -b.first)))

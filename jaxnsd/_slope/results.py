@@ -23,10 +23,10 @@ def bounds(problem: Problem, method: str, componentwise: bool) -> list[Any]:
     """An enclosure of each output. Those that are not floats get the plain one."""
     outputs = problem.program.outputs
     floats = [out for out in outputs if is_float(out)]
-    if method == "interval" or len(floats) < len(outputs) or not floats:
-        results = evaluate(problem.program, user_rules(), *problem.fixed, *problem.box)
+    plain = lambda: evaluate(problem.program, user_rules(), *problem.fixed, *problem.box)
     if method == "interval" or not floats:
-        return results
+        return plain()
+    results = plain() if len(floats) < len(outputs) else []
     program = problem.program.slice(problem.program.inputs, floats)
     flat = enclose_range(_afresh(problem, program), method, componentwise)
     flat = flagged(flat, flat.is_continuous & problem.flat(problem.box).is_continuous.all())

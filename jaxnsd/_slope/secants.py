@@ -184,8 +184,8 @@ def ramp(whole: Interval, center: Interval) -> list[Interval]:
     """The slope of `max(u, 0)`: the share of the way from the centre to `u` that is positive."""
 
     def share(above: Array, below: Array) -> Interval:
-        above, below = (point(jnp.where(above > 0, x, y)) for x, y in ((above, 0), (below, -1)))
-        return div(above, sub(above, below))
+        top, bottom = (point(jnp.where(above > 0, x, y)) for x, y in ((above, 0), (below, -1)))
+        return div(top, sub(top, bottom))
 
     lo = jnp.where(whole.lo >= 0, 1, share(center.lo, whole.lo).lo)
     hi = jnp.where(
