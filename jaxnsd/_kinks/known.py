@@ -7,7 +7,7 @@ says which formula to compare the body with.
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -65,11 +65,32 @@ def recognise(call: Op) -> Known | None:
     if len(call.outputs) != 1 or not any(map(is_float, call.inputs)):
         return None
     if name in _ON_ARRAYS:
-        maps = _maps(name, call.bodies[0]) if is_float(call.outputs[0]) else None
+        maps = _maps(*_ON_ARRAYS[name], call.bodies[0]) if is_float(call.outputs[0]) else None
     else:
         maps = () if _is_elementwise(name, call) else None
     fields = {field.name: getattr(call, field.name) for field in dataclasses.fields(Op)}
     return None if maps is None else Known(**fields, function=name, maps=maps)
+
+
+def interp_with_ends(call: Op) -> Callable[..., Any] | None:
+    """If `call` is `jnp.interp` with `left` or `right`, the same in terms of a plain `interp`."""
+    if call.params["function"] != "_interp" or not is_float(call.outputs[0]):
+        return None
+    for names in (("left",), ("right",), ("left", "right")):
+        theirs, ours = (functools.partial(_named, f, names) for f in (jnp.interp, _interp_within))
+        if (maps := _maps(theirs, (0, 1, 1, *[0] * len(names)), call.bodies[0])) is not None:
+            return _mapped(ours, maps)
+    return None
+
+
+def _named(function: Callable[..., Any], names: Sequence[str], *args: Any) -> Any:
+    return function(*args[:3], **dict(zip(names, args[3:], strict=True)))
+
+
+def _interp_within(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+    y = jnp.interp(x, xp, fp)
+    y = y if left is None else jnp.where(x < xp[0], left, y)
+    return y if right is None else jnp.where(x > xp[-1], right, y)
 
 
 def _is_elementwise(name: str, call: Op) -> bool:
@@ -109,9 +130,10 @@ def _formula(program: Program) -> Hashable:
     return tuple(steps), tuple(map(read, program.outputs))
 
 
-def _maps(name: str, body: Program) -> tuple[Map, ...] | None:
+def _maps(
+    function: Callable[..., Any], ranks: Sequence[int], body: Program
+) -> tuple[Map, ...] | None:
     """The `vmap`s that turn JAX's function into `body`, if a few simple ones do."""
-    function, ranks = _ON_ARRAYS[name]
     if len(body.inputs) != len(ranks):
         return None
     key = Keyed(body.inline().prune())

@@ -187,7 +187,7 @@ _VALUES: dict[str, Callable[..., Fraction | int | None]] = {
     "sign": lambda x: (x > 0) - (x < 0),
     "log": _log,
     "sqrt": _root,
-    "abs": abs,
+    "abs": lambda x: max(x, -x),
     "max": max,
     "min": min,
     "clamp": lambda lo, x, hi: min(max(lo, x), hi),

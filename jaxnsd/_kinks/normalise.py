@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxnsd._kinks import selects, softmax
-from jaxnsd._kinks.known import KNOWN, recognise
+from jaxnsd._kinks.known import KNOWN, interp_with_ends, recognise
 from jaxnsd._kinks.rewriter import Atoms, Rewriter, Rule, literal
 from jaxnsd._kinks.where import with_wheres
 from jaxnsd._program import Constant, Op, Program, is_float
@@ -43,6 +43,8 @@ def normalise(
 def _call(known: Collection[str], keep: Callable[[Op], bool], rewriter: Rewriter, op: Op) -> Atoms:
     if keep(op):
         return rewriter.append(op)
+    if "interp" in known and (formula := interp_with_ends(op)):
+        return [rewriter.emit(formula, *op.inputs, at=op)]
     call = recognise(op) if op.params["function"].lstrip("_") in known else None
     if call is None:
         return rewriter.splice(op.bodies[0], op.inputs)

@@ -38,7 +38,7 @@ def unstretched(producer: Mapping[Atom, Op], atom: Atom) -> Atom:
 def traced(fn: Callable[..., Any], atoms: Atoms, at: Op) -> Program:
     """The program of a function that closes over no array, attributed to the line of `at`."""
     with at.eqn.ctx.manager:
-        program = trace(fn, *(atom.aval for atom in atoms)).program.inline()
+        program = trace(fn, *(atom.aval for atom in atoms)).program
     ops = tuple(dataclasses.replace(op, source=at.source) for op in program.ops)
     return dataclasses.replace(program, ops=ops)
 

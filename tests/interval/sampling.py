@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxnsd import Interval
+from tests.quick import quick_jit
 
 SIZE = 6
 
@@ -29,14 +30,9 @@ def points(box, count=64):
     return np.clip(lo + shares * (hi - lo), lo, hi)
 
 
-def quickly(f):
-    """`jit` with XLA's rewrites, but without LLVM's, which take most of the time."""
-    return jax.jit(f, compiler_options={"xla_backend_optimization_level": 0})
-
-
 def sampled(f, xs):
     with jax.enable_x64(True):
-        return np.asarray(quickly(jax.vmap(jax.vmap(f)))(xs), np.float64)
+        return np.asarray(quick_jit(jax.vmap(jax.vmap(f)))(xs), np.float64)
 
 
 def ends(bounds):

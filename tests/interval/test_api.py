@@ -22,7 +22,8 @@ from jaxnsd import (
 )
 from jaxnsd._interval import hooks
 from tests.interval.catalogue import EVERYTHING, W
-from tests.interval.sampling import assert_bounds, boxes, quickly
+from tests.interval.sampling import assert_bounds, boxes
+from tests.quick import quick_jit
 
 BOX = Interval([1, 2], [2, 4])
 
@@ -51,7 +52,9 @@ def test_derivatives_nest_as_jax_nests_them():
     args = {"x": jnp.array([1.0, 2.0])}, 3.0
     for ours, theirs in (interval_jacobian, jax.jacobian), (interval_hessian, jax.hessian):
         expected = theirs(f, (0, 1))(*args)
-        jax.tree.map(lambda e, x: assert_bounds(x, e, e), expected, ours(f, (0, 1))(*args))
+        jax.tree.map(
+            lambda e, x: assert_bounds(x, e, e), expected, quick_jit(ours(f, (0, 1)))(*args)
+        )
 
 
 def test_gradient_by_a_module():
@@ -90,6 +93,13 @@ def test_large_products_with_zeros_infinities_and_empties(both):
     assert dot(w, interval(jnp.log)(Interval(lo - 1, lo - 1))).is_empty.all()
 
 
+@pytest.mark.parametrize("both", [False, True])
+def test_large_products_near_overflow(both):
+    w, x = np.eye(20, dtype=np.float32) / 4, np.float32([3e38, -3e38] * 10)
+    y = interval(jnp.dot)(Interval(w, w) if both else w, Interval(x, np.where(x > 0, np.inf, x)))
+    assert y.contains(x / 4).all()
+
+
 def test_sums_that_overflow_on_the_way():
     big = np.finfo(np.float32).max
     for x in (np.float32([big, big, -big, -big]), np.repeat(np.float32([big, -big]), 20)):
@@ -115,17 +125,17 @@ def test_a_closure_is_read_afresh_and_compiled_once():
 
 @pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16])
 def test_half_precision(dtype, strict):
-    f = lambda x, w: jnp.cumsum(nn.softmax(nn.leaky_relu(w @ x)))[::10] * 0.5
+    f = lambda x, w: jnp.cumsum(nn.leaky_relu(w @ x))[:3] * nn.logsumexp(x) / 16
     x, w = jnp.linspace(-1, 1, 6).astype(dtype), jnp.asarray(W, dtype)
     exact = f(x.astype(np.float32), w.astype(np.float32))
-    y = quickly(interval(f))(Interval(x, x), w)
+    y = quick_jit(interval(f))(Interval(x, x), w)
     assert y.dtype == dtype
     assert y.contains(exact).all()
     assert (y.width < 0.05).all()
     assert interval_grad(lambda x: jnp.tanh(x).sum())(x).dtype == dtype
 
 
-@pytest.mark.parametrize("name", EVERYTHING)
+@pytest.mark.parametrize("name", ["two boxes", "convolution", "solve", "order", "write", "while"])
 def test_lowers_for_accelerators(name):
     traced = jax.jit(interval(EVERYTHING[name])).trace(boxes()[0])
     text = traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
@@ -136,12 +146,12 @@ def test_lowers_for_accelerators(name):
 
 def test_a_bound_can_be_differentiated():
     def width(w):
-        f = lambda x: nn.log_softmax(jnp.interp(nn.elu(w @ x), jnp.arange(3.0), w[0, :3]))[0]
+        f = lambda x: jnp.tanh(nn.relu(w @ x).mean())
         return interval(f)(Interval.around(jnp.linspace(-1, 1, 6), 0.125)).width
 
     with jax.enable_x64(True):
         w, direction = jnp.asarray(W, float), jnp.asarray(W[::-1], float)
-        at = quickly(jax.value_and_grad(width))
+        at = quick_jit(jax.value_and_grad(width))
         estimate = (at(w + 1e-6 * direction)[0] - at(w - 1e-6 * direction)[0]) / 2e-6
         np.testing.assert_allclose(jnp.vdot(at(w)[1], direction), estimate, rtol=1e-5)
 

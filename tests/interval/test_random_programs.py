@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from jaxnsd import Interval, interval, interval_grad
+from tests.quick import quick_jit
 
 SHARED = "sin cos tanh exp log sqrt floor"
 JAX = SimpleNamespace(
@@ -126,7 +127,7 @@ def test_values(seed, dtype):
 def test_gradients(seed, x64):
     """A one-sided difference quotient, over a step far below any float, lies in the enclosure."""
     run, (boxes, points) = random_program(seed), random_boxes(np.float64)
-    result = jax.jit(jax.vmap(interval_grad(lambda x: list(run(JAX, x))[-1])))(boxes)
+    result = quick_jit(jax.vmap(interval_grad(lambda x: list(run(JAX, x))[-1])))(boxes)
     checked = 0
     with mpmath.workprec(12000):
         h = mpmath.ldexp(1, -5000)

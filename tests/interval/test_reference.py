@@ -140,6 +140,13 @@ def test_interp_takes_in_the_knots_between():
     assert_bounds(interval_grad(lambda x: f(x).sum())(box), [-6, 0, -6, 0], [4, 4, -6, 0])
 
 
+def test_interp_with_values_outside():
+    f = lambda x: jnp.interp(x, jnp.arange(3.0), jnp.array([0.0, 1, 4]), right=7.0)
+    result = interval(f)(Interval([-1, 1.5], [1.5, 3]))
+    assert_bounds(result, [0, 2.5], [2.5, 7])
+    assert result.is_continuous.tolist() == [True, False]
+
+
 def test_solve():
     solve = interval(jnp.linalg.solve)
     assert_bounds(solve(Interval([[1]], [[2]]), jnp.ones(1)), 0.5, 1)

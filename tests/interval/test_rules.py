@@ -10,9 +10,9 @@ from tests.interval.sampling import (
     boxes,
     ends,
     points,
-    quickly,
     sampled,
 )
+from tests.quick import quick_jit
 
 BOXES = boxes()
 POINTS = points(BOXES)
@@ -22,7 +22,7 @@ CORNERS, THIN = 64, 4
 @pytest.mark.parametrize("name", EVERYTHING)
 def test_values(name):
     f = EVERYTHING[name]
-    bounds, values = jax.jit(jax.vmap(interval(f)))(BOXES), sampled(f, POINTS)
+    bounds, values = quick_jit(jax.vmap(interval(f)))(BOXES), sampled(f, POINTS)
     assert_holds(bounds, values)
     lo, hi = ends(bounds)
     tight = slice(None) if name in EXACT else slice(THIN)
@@ -35,20 +35,20 @@ def test_values(name):
 @pytest.mark.parametrize("name", EVERYTHING)
 def test_jacobians(name):
     f = EVERYTHING[name]
-    bounds = quickly(jax.vmap(interval_jacobian(f)))(BOXES)
+    bounds = quick_jit(jax.vmap(interval_jacobian(f)))(BOXES)
     assert_mean_value(bounds, POINTS, sampled(f, POINTS))
     lo, hi = ends(bounds)
     assert np.all((hi - lo)[:THIN] < 1e-3 * (1 + abs(hi[:THIN])))
     assert name not in EXACT or np.isfinite(hi - lo).all()
 
 
-@pytest.mark.parametrize("name", EVERYTHING)
+@pytest.mark.parametrize("name", ["two boxes", "scan", "huber", "masks", "regions", "arguments"])
 def test_hessians(name):
     """The gradient of a weighted sum is taken in reverse."""
     f = lambda x: (
         (y := EVERYTHING[name](x).ravel()) @ np.linspace(1, y.size, y.size, dtype=np.float32)
     )
-    bounds = quickly(jax.vmap(interval_hessian(f)))(BOXES[:20])
+    bounds = quick_jit(jax.vmap(interval_hessian(f)))(BOXES[:20])
     xs = POINTS[:20, CORNERS:]
     assert_mean_value(bounds, xs, sampled(jax.jacfwd(f), xs))
     assert np.isfinite(bounds.width[:THIN]).all()

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxnsd._interval.derivatives.duals import Dual, tangent_of, value_of
 from jaxnsd._interval.derivatives.interpreter import TangentInterpreter
@@ -55,8 +55,13 @@ class WeakDerivative:
 
     def vjp(self) -> tuple[Arrays, Callable[[Arrays], Arrays]]:
         """Only if `has_transpose`."""
+
+        def swapped(tangents: Arrays) -> tuple[Arrays, Arrays]:
+            outputs, changes = self.jvp(tangents)
+            return changes, outputs
+
         zeros = [jnp.zeros_like(x) for x in self.primals]
-        _, pull, outputs = jax.vjp(lambda ts: self.jvp(ts)[::-1], zeros, has_aux=True)
+        _, pull, outputs = jax.vjp(swapped, zeros, has_aux=True)
         return outputs, lambda cotangents: pull(cotangents)[0]
 
     def jacobian(self) -> tuple[Arrays, list[Arrays]]:
@@ -72,12 +77,12 @@ class WeakDerivative:
 
 
 def _element(rewriter: Rewriter, op: Op) -> Atoms | None:
-    """`x[i]` from one `unstack` of a short vector. Its transpose then stacks, and adds nothing."""
+    """`x[i]` from one `split` of a short vector, whose transpose concatenates and adds nothing."""
     [x], [out] = op.inputs, op.outputs
     if out.shape != (1,) or x.shape[0] > _SHORT:
         return None
     [i] = op.params["start_indices"]
-    return [rewriter.emit(lambda x: jnp.unstack(x)[i][None], x, at=op)]
+    return [rewriter.emit(lambda x: lax.split(x, [1] * len(x))[i], x, at=op)]
 
 
 def _size(arrays: Sequence[Any]) -> int:

@@ -44,8 +44,9 @@ def _move_parts(op: Op, args: Sequence[Any]) -> list[Interval]:
     if (fill := op.params.get("fill_value")) is None:
         return list(map(unchecked, los, his, op.bind(*part("is_continuous"))))
     [flag] = op.bind(*part("is_continuous"), fill_value=not np.isnan(float(fill)))
-    is_float = rounding.is_float(los[0].dtype)
-    return [unchecked(*(rounding.admit(*los, *his) if is_float else (*los, *his)), flag)]
+    [lo], [hi] = los, his
+    lo, hi = rounding.admit(lo, hi) if rounding.is_float(lo.dtype) else (lo, hi)
+    return [unchecked(lo, hi, flag)]
 
 
 def include(hull: Interval, x: Interval, where: Array) -> Interval:

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnsd._interval.arithmetic import rounding
+from jaxnsd._interval.arithmetic.lifting import empty_where
 from jaxnsd._interval.rules.values import Value, each, for_hull, from_hull, lift
 from jaxnsd._interval.type import Interval, point, unchecked
 from jaxnsd._program import Op
@@ -98,11 +99,11 @@ def top_k(op: Op, x: Interval) -> list[Interval]:
     axis = op.params["axis"]
     flag = x.is_continuous.all(axis, keepdims=True)
     # NaN may be ranked first or last, by its sign, which the two endpoints need not share.
-    ends = (op.bind(end)[0] for end in (x.lo, x.hi))
+    lo, hi = (op.bind(end)[0] for end in (x.lo, x.hi))
     if rounding.is_float(x.dtype):
-        ends = (jnp.where(x.is_empty.any(axis, keepdims=True), np.nan, end) for end in ends)
+        lo, hi = empty_where(x.is_empty.any(axis, keepdims=True), lo, hi)
     flip = jnp.negative if rounding.is_float(x.dtype) else jnp.invert
     descending = unchecked(flip(x.hi), flip(x.lo), x.is_continuous)
     index = point(lax.broadcasted_iota(op.outputs[1].dtype, x.shape, axis))
     place = lambda payload, key: _placed([key], payload, op.params["k"], True)
-    return [unchecked(*ends, flag), _along(axis, place, index, descending)]
+    return [unchecked(lo, hi, flag), _along(axis, place, index, descending)]

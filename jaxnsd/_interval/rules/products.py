@@ -24,7 +24,7 @@ from jaxnsd._interval.type import Interval, unchecked
 from jaxnsd._program import Op
 
 Product = Callable[[Array, Array], Array]
-_HIGHEST = (lax.Precision.HIGHEST,) * 2
+_HIGHEST = lax.Precision.HIGHEST, lax.Precision.HIGHEST
 
 # Up to so many terms in all, they are multiplied one by one: as fast, and exact at every endpoint.
 _FEW_TERMS = 256
@@ -53,7 +53,9 @@ def _size_of_data(w: Array) -> Array:
 def _ball(x: Interval) -> tuple[Array, Array, Array]:
     """A finite midpoint, the radius up to one rounding, and where both are zero."""
     large = rounding.huge(x.lo)
-    mid = 0.5 * rounding.at_least(x.lo, -large) + 0.5 * rounding.at_most(x.hi, large)
+    # Halving first would not avoid the overflow: XLA takes a common factor out of a sum.
+    mid = 0.5 * (rounding.at_least(x.lo, -large) + x.hi)
+    mid = rounding.at_least(_finite(mid), -large)
     return mid, rounding.at_least(x.hi - mid, mid - x.lo), (x.lo == 0) & (x.hi == 0)
 
 
@@ -75,7 +77,7 @@ def _by_interval(product: Product, a: Interval, b: Interval, count: int) -> tupl
     return product(ma, mb) + product(pa, pb), radius * factor
 
 
-def _bilinear(product: Product, a: Value, b: Value, count: int, flag: Array) -> Interval:
+def _bilinear(product: Product, a: Any, b: Any, count: int, flag: Array) -> Interval:
     """Enclose `product(a, b)`, each element of which adds at most `count` products."""
     if isinstance(a, Interval) and isinstance(b, Interval):
         mid, radius = _by_interval(product, a, b, count)

@@ -53,7 +53,8 @@ def _of_lead(function: Callable[[Interval], Interval], alone: float) -> Callable
     def along_last(x: Interval) -> Interval:
         flag = x.is_continuous.all(-1, keepdims=True)
         if x.shape[-1] == 1:
-            return unchecked(*[jnp.where(x.is_empty, x.lo, alone)] * 2, flag)
+            value = jnp.where(x.is_empty, x.lo, alone)
+            return unchecked(value, value, flag)
         result = function(basic.stored_once(unchecked(_lead(x.lo, x.hi).lo, _lead(x.hi, x.lo).hi)))
         return unchecked(result.lo, result.hi, flag)
 

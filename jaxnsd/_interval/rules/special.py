@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnsd._interval.arithmetic import basic, rounding
+from jaxnsd._interval.arithmetic import basic
 from jaxnsd._interval.arithmetic.casts import nextafter
+from jaxnsd._interval.arithmetic.rounding import at_least
 from jaxnsd._interval.rules.values import flagged
 from jaxnsd._interval.type import Interval, entire, unchecked
 
@@ -37,9 +38,7 @@ OURS: dict[str, Callable[..., Interval]] = {
     "step": lambda x, y, dtype: _verdict(x.lo > y.hi, x.hi < y.lo, x, y),
     "impulse": _impulse,
     "total": lambda x: basic.select(x.is_empty, entire(x.shape, x.dtype), x),
-    "positive": lambda x: unchecked(
-        *(rounding.at_least(e, 0) for e in (x.lo, x.hi)), x.is_continuous
-    ),
+    "positive": lambda x: unchecked(at_least(x.lo, 0), at_least(x.hi, 0), x.is_continuous),
     "nearby": lambda x: flagged(nextafter(x, x), x.is_continuous),
     "intersect": lambda *xs: functools.reduce(basic.meet, xs),
 }

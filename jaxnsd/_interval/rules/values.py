@@ -15,12 +15,15 @@ from jaxnsd._interval.type import Interval, point, unchecked
 
 Value = Interval | Array
 
+# Every literal is lifted, so this is traced once for each type.
+_point = jax.jit(point)
+
 
 def lift(value: Any) -> Interval:
-    return value if isinstance(value, Interval) else point(value)
+    return value if isinstance(value, Interval) else _point(value)
 
 
-def each(function: Callable[..., Any], *xs: Interval) -> Any:
+def each(function: Callable[..., Any], *xs: Value) -> Any:
     """Apply a function that only moves data to the endpoints and the flags alike."""
     return jax.tree.map(function, *xs)
 
