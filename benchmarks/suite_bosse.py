@@ -1,10 +1,8 @@
 """Bosse's two examples, for each iteration, approach and size.
 
 As in the paper, a time includes making the form and whatever the approach stores. An approach drops
-out once it has become slow. To time one example only, set BOSSE_EXAMPLE to "dense" or "obstacle".
+out once it has become slow.
 """
-
-import os
 
 import jax
 import jax.numpy as jnp
@@ -87,8 +85,7 @@ def measure(example, n, method, approach):
 
 
 def run(quick):
-    chosen = os.environ.get("BOSSE_EXAMPLE")
-    for example in [chosen] if chosen else EXAMPLES:
+    for example in EXAMPLES:
         for method, approach in list(APPROACHES)[:: 12 if quick else 1]:
             for n in [16] if quick else EXAMPLES[example][1]:
                 if n > MAX_DENSE and approach not in ("VI", "default"):
