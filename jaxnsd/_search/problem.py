@@ -2,14 +2,16 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxnsd._interval.complex.lowering import is_complex
+from jaxnsd._interval.complex.rectangles import rectangle
 from jaxnsd._interval.transform import Boxed, is_interval
 from jaxnsd._interval.type import Interval, unchecked
 from jaxnsd._program import Program, is_float, split_leaves
@@ -24,6 +26,8 @@ class Layout:
 
     def __init__(self, name: str, box: Any) -> None:
         sides, self._rebuild = split_leaves(box, is_interval, is_interval)
+        self._is_complex = list(map(is_complex, sides))
+        sides = [_stacked_parts(x) if is_complex(x) else x for x in sides]
         _check_box(name, box, sides)
         dtype = np.dtype(f"float{8 * max(4, *(x.dtype.itemsize for x in sides))}")
         if jax.dtypes.canonicalize_dtype(dtype) != dtype:
@@ -36,17 +40,25 @@ class Layout:
 
     def point(self, flat: Any) -> Any:
         """The user's pytree, from a flat vector."""
-        return self._rebuild([jnp.asarray(x) for x in self._split(flat)])
+        return self._rebuild(self._joined(map(jnp.asarray, self._split(flat)), lax.complex))
 
     def intervals(self, boxes: np.ndarray) -> Any:
         """The user's pytree, with a leading axis of boxes on each Interval."""
         lows, highs = (self._split(ends.T) for ends in boxes)
-        return self._rebuild(list(map(from_host, lows, highs)))
+        return self._rebuild(self._joined(map(from_host, lows, highs), rectangle))
+
+    def _joined(self, sides: Iterable[Any], join: Callable[[Any, Any], Any]) -> list[Any]:
+        pairs = zip(sides, self._is_complex, strict=True)
+        return [join(x[..., 0], x[..., 1]) if has_parts else x for x, has_parts in pairs]
 
     def _split(self, flat: Any) -> list[Any]:
         ends = itertools.pairwise(itertools.accumulate(map(math.prod, self._shapes), initial=0))
         pairs = zip(ends, self._shapes, strict=True)
         return [flat[..., a:b].reshape(flat.shape[:-1] + shape) for (a, b), shape in pairs]
+
+
+def _stacked_parts(z: Interval) -> Interval:
+    return jax.tree.map(lambda re, im: jnp.stack([re, im], -1), z.real, z.imag)
 
 
 def from_host(lo: np.ndarray, hi: np.ndarray) -> Interval:
@@ -90,7 +102,14 @@ class Problem(NamedTuple):
         return [out.shape[0] for out in self.program.outputs]
 
 
-def pose(name: str, functions: Sequence[Callable[..., Any]], box: Any, args: Any) -> Problem:
+def pose(
+    name: str,
+    functions: Sequence[Callable[..., Any]],
+    box: Any,
+    args: Any,
+    *,
+    splits_complex: bool = False,
+) -> Problem:
     """Trace each `function(x, *args)`. `name` is the public one to put in error messages."""
     if others := [f for f in functions if not callable(f)]:
         raise TypeError(f"`{name}` needs a function, not {others[0]!r}.")
@@ -102,7 +121,9 @@ def pose(name: str, functions: Sequence[Callable[..., Any]], box: Any, args: Any
     dtype = layout.domain.dtype
 
     def flat(x: Array, *args: Any) -> list[Array]:
-        return [_flat_result(name, f(layout.point(x), *args), dtype) for f in functions]
+        return [
+            _flat_result(name, f(layout.point(x), *args), dtype, splits_complex) for f in functions
+        ]
 
     traced = Boxed.trace(flat, (layout.domain[0, :, 0], *args), {})
     _check_concrete(name, traced.operands)
@@ -113,11 +134,13 @@ def pose(name: str, functions: Sequence[Callable[..., Any]], box: Any, args: Any
     return Problem(traced.program, consts, others, layout)
 
 
-def _flat_result(name: str, result: Any, dtype: np.dtype) -> Array:
+def _flat_result(name: str, result: Any, dtype: np.dtype, splits_complex: bool) -> Array:
     leaves = jax.tree.leaves(result, is_interval)
     if any(map(is_interval, leaves)):
         raise TypeError(f"`{name}` takes an ordinary function, but this one returns an Interval.")
     arrays = [jnp.ravel(jnp.asarray(leaf)) for leaf in leaves]
+    if splits_complex:
+        arrays = [part for x in arrays for part in ((x.real, x.imag) if is_complex(x) else (x,))]
     if others := [x.dtype for x in arrays if not is_float(x)]:
         raise TypeError(
             f"`{name}` needs a function whose results are real floats, not {others[0]}."

@@ -1,5 +1,6 @@
 """Rewriting a program so that it computes with real pairs in place of complex numbers."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,6 +14,7 @@ from jaxnsd._interval.complex import formulas, fourier
 from jaxnsd._interval.complex.formulas import FORMULAS, Pair, Real
 from jaxnsd._interval.exact import is_sampler
 from jaxnsd._interval.rules.expansions import EXPANSIONS
+from jaxnsd._interval.rules.movement import applies_function
 from jaxnsd._program import MOVEMENT, Atom, Interpreter, Op, Program, Values
 from jaxnsd._program.closed import closed_program
 
@@ -79,6 +81,10 @@ class _PairInterpreter(Interpreter):
     def call(self, op: Op, args: Values) -> Values:
         return _unchanged(op, *args) if is_sampler(op) else super().call(op, args)
 
+    def scan(self, op: Op, args: Values) -> Values:
+        """Unrolled, XLA would compute each part of the carry again for each of its two uses."""
+        return super().scan(dataclasses.replace(op, params={**op.params, "unroll": 1}), args)
+
     def apply(self, op: Op, args: Values) -> Values:
         if op.name in _FORMS:
             return self.run(closed_program(functools.partial(_FORMS[op.name], op), op.inputs), args)
@@ -139,8 +145,7 @@ def _scatter(function: Callable[..., Array]) -> Callable[..., Any]:
     """Its parameters hold a program, of the data's type, so it is made anew."""
 
     def rule(op: Op, z: Pair, indices: Array, updates: Pair) -> Any:
-        update = op.params["update_jaxpr"]
-        if op.name == "scatter" and update and list(update.outvars) != list(update.invars[-1:]):
+        if applies_function(op):
             return _unchanged(op, z, indices, updates)
         options = {key: op.params[key] for key in ("indices_are_sorted", "unique_indices", "mode")}
         send = lambda x, u: function(x, indices, u, op.params["dimension_numbers"], **options)

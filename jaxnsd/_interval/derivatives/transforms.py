@@ -15,6 +15,7 @@ from jaxnsd._interval.complex import holomorphic as complex_derivatives
 from jaxnsd._interval.complex.lowering import is_complex
 from jaxnsd._interval.derivatives.jacobians import Arrays, WeakDerivative
 from jaxnsd._interval.rules.values import flagged
+from jaxnsd._interval.sparse.blocks import facts, sparse_blocks
 from jaxnsd._interval.transform import Boxed, evaluate, is_interval, user_rules
 from jaxnsd._interval.type import Interval, empty
 from jaxnsd._program import COMPARISONS, MOVEMENT, Program, compiled, is_dynamic, is_inexact, trace
@@ -46,24 +47,28 @@ def interval_grad(f: Callable[..., Any], argnums: Argnums = 0) -> Callable[..., 
 
 
 def interval_jacobian(
-    f: Callable[..., Any], argnums: Argnums = 0, *, holomorphic: bool = False
+    f: Callable[..., Any], argnums: Argnums = 0, *, sparse: bool = False, holomorphic: bool = False
 ) -> Callable[..., Any]:
     """Like `jax.jacobian`, with the promise of `interval_grad`. `f` returns a pytree of floats.
 
     Args:
         f: A function. With complex arguments and results, its holomorphic derivative is enclosed.
         argnums: As for `interval_grad`.
+        sparse: Compute only the structural non-zeros. Each block of the result then has `.indices`,
+            `.values`, `.shape` and `.todense()`. The pattern holds on every branch.
         holomorphic: Promise that `f` is, though it uses `real`, `imag`, `conj` or `abs`.
 
     >>> import jax.numpy as jnp
     >>> interval_jacobian(jnp.abs)(Interval([-1, 1], [1, 2]))
     Interval([[[-1, 1], [0, 0]], [[0, 0], [1, 1]]], ...)
     """
-    return _derivative("interval_jacobian", f, argnums, order=1, holomorphic=holomorphic)
+    return _derivative(
+        "interval_jacobian", f, argnums, order=1, sparse=sparse, holomorphic=holomorphic
+    )
 
 
 def interval_hessian(
-    f: Callable[..., Any], argnums: Argnums = 0, *, holomorphic: bool = False
+    f: Callable[..., Any], argnums: Argnums = 0, *, sparse: bool = False, holomorphic: bool = False
 ) -> Callable[..., Any]:
     """Like `jax.hessian`, but it encloses the weak second derivative: see `interval_grad`.
 
@@ -74,7 +79,9 @@ def interval_hessian(
     >>> interval_hessian(lambda x: jnp.maximum(0, x - 1))(Interval(0, 1))
     Interval([0, inf], is_continuous=False)
     """
-    return _derivative("interval_hessian", f, argnums, order=2, holomorphic=holomorphic)
+    return _derivative(
+        "interval_hessian", f, argnums, order=2, sparse=sparse, holomorphic=holomorphic
+    )
 
 
 def _derivative(
@@ -84,6 +91,7 @@ def _derivative(
     *,
     order: int,
     is_scalar: bool = False,
+    sparse: bool = False,
     holomorphic: bool = False,
 ) -> Callable[..., Any]:
     if not callable(f):
@@ -108,7 +116,7 @@ def _derivative(
         )
         moving = range(boxed.num_consts, boxed.num_consts + layout.num_leaves)
         complex_derivatives.check(name, boxed.program, moving, holomorphic)
-        static = user_rules(), name, order, moving
+        static = user_rules(), name, order, moving, facts(boxed) if sparse else None
         blocks = iter(compiled(_enclose, boxed.program, *static)(*boxed.operands))
 
         def nest(first: Any, *more: Any) -> Any:
@@ -160,13 +168,27 @@ def _checked_results(name: str, boxed: Boxed, is_scalar: bool) -> Any:
 
 
 def _enclose(
+    program: Program, rules: Any, name: str, order: int, moving: range, known: Any, *args: Any
+) -> list[Any]:
+    """The blocks of the derivative, in order of output and then of each input.
+
+    They are dense if `known` is None. Otherwise it has the facts for a sparse pattern.
+    """
+    is_paired = any(map(is_complex, program.outputs))
+
+    def by_reals(real: Program, *xs: Any) -> list[Any]:
+        if known is None:
+            return _dense_blocks(real, rules, name, order, moving, *xs)
+        return sparse_blocks(real, rules, name, order, moving, known, is_paired, *xs)
+
+    if is_paired:
+        return complex_derivatives.enclose(by_reals, program, moving, *args)
+    return by_reals(program, *args)
+
+
+def _dense_blocks(
     program: Program, rules: Any, name: str, order: int, moving: range, *args: Any
 ) -> list[Interval]:
-    """The blocks of the derivative, in order of output and then of each input."""
-    if any(map(is_complex, program.outputs)):
-        by_reals = lambda real, *xs: _enclose(real, rules, name, order, moving, *xs)
-        return complex_derivatives.enclose(by_reals, program, moving, *args)
-
     def derivative(*points: Any) -> tuple[Arrays, Arrays]:
         def f(*xs: Any) -> Arrays:
             return program(*points[: moving.start], *xs, *points[moving.stop :])

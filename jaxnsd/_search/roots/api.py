@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxnsd._precise.api import check_bits
 from jaxnsd._search import boxes as bx
 from jaxnsd._search import options
 from jaxnsd._search.batches import Batches
 from jaxnsd._search.loop import Run, Stats
-from jaxnsd._search.problem import pose
+from jaxnsd._search.problem import Problem, pose
 from jaxnsd._search.results import Checkpoint, RootsResult
 from jaxnsd._search.roots.finish import finish
 from jaxnsd._search.roots.search import RootSearch, RootState
@@ -31,6 +32,7 @@ def find_roots(
     max_width: float | None = None,
     devices: Any = None,
     batch_size: int | None = None,
+    precision: int | None = None,
 ) -> RootsResult:
     """Enclose every solution of `f(x, *args) = 0` in a box, and prove what can be proved.
 
@@ -41,7 +43,8 @@ def find_roots(
 
     Args:
         f: A function that `jax.jit` could trace. Every element of its result is one equation.
-        box: An `Interval`, or a pytree of them. `f` gets an array in place of each.
+        box: An `Interval`, or a pytree of them. `f` gets an array in place of each. A complex
+            unknown or equation counts as two real ones.
         args: Further arguments of `f`. New values of their arrays compile nothing.
         tol: Sides narrower than this are not cut. By default 1e-5 in float32 and 1e-10 in float64,
             times the width of the box's side if that is below 1.
@@ -53,6 +56,8 @@ def find_roots(
             By default they are as large as can be proved.
         devices: Local devices, or a `Mesh` of them, to spread the boxes over.
         batch_size: How many boxes go through the compiled step at once.
+        precision: Retry the leftover boxes with so many bits, to discard or verify those that
+            rounding errors kept open. It needs the `precise` extra, and is slow for many boxes.
 
     Returns:
         A `RootsResult`, with `.verified`, `.possible`, `.complete` and `.stats`.
@@ -64,7 +69,8 @@ def find_roots(
     """
     limits = options.check_seconds(max_seconds), options.check_count("max_boxes", max_boxes)
     widest = math.inf if max_width is None else options.check_positive("max_width", max_width)
-    problem = pose(RootSearch.name, [f], box, args)
+    bits = None if precision is None else check_bits("precision", precision)
+    problem = pose(RootSearch.name, [f], box, args, splits_complex=True)
     if not problem.sizes[0]:
         raise ValueError("`find_roots` needs at least one equation, but `f` returns no number.")
     with np.errstate(all="ignore"):
@@ -72,16 +78,25 @@ def find_roots(
         tols = earlier.tol if earlier and tol is None else _tolerances(tol, problem.domain)
         search = RootSearch(problem, Batches(problem, batch_size, devices), tols, widest)
         state = _resumed(earlier, tols) if earlier else RootState.start(problem.domain)
+        retry = None if bits is None else _precise_retry(problem, search, bits)
         run = Run(search, state, resume.stats if resume else Stats())
         run.explore(*limits, progress)
         verified, possible = run.conclude(lambda state: finish(search, state))
+        if retry and not run.stopped_by:
+            verified, possible, run.stopped_by = retry(verified, possible, limits[0] - run.seconds)
     return RootsResult(
         problem.layout.intervals(bx.in_order(verified)),
         problem.layout.intervals(bx.in_order(bx.joined([possible, run.state.pending]))),
-        not bx.count(run.state.pending),
+        not bx.count(run.state.pending) and not run.stopped_by,
         run.stats(),
         Checkpoint(problem, run.state, tols),
     )
+
+
+def _precise_retry(problem: Problem, search: RootSearch, bits: int) -> Callable[..., Any]:
+    from jaxnsd._search.roots.precise import PreciseSearch  # It imports python-flint.
+
+    return PreciseSearch(problem, search, bits).retry
 
 
 def _tolerances(tol: float | None, domain: np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Programs on Arb's balls, in any precision. Only `api` may be imported without python-flint."""

@@ -1,0 +1,68 @@
+"""From the user's arguments to balls, and back from balls to results."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import flint
+import jax
+import numpy as np
+from flint import acb, acb_mat, arb, arb_mat
+
+from jaxnsd._interval.interpreter import prepare
+from jaxnsd._interval.transform import is_interval
+from jaxnsd._precise import balls
+from jaxnsd._precise.interpreter import BallInterpreter
+from jaxnsd._program import Atom, is_dynamic, is_inexact, split_leaves, trace
+
+_BALLS = arb | acb | arb_mat | acb_mat
+
+
+def call(f: Callable[..., Any], bits: int, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+    is_data = lambda x: is_interval(x) or is_dynamic(x) or isinstance(x, _BALLS)
+    leaves, rebuild = split_leaves((args, kwargs), is_data, is_interval)
+    leaves = list(map(_as_array, leaves))
+
+    def flat(*xs: Any) -> Any:
+        args, kwargs = rebuild(xs)
+        return f(*args, **kwargs)
+
+    program, consts, unflatten = trace(flat, *map(_stand_in, leaves))
+    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((consts, leaves))):
+        raise TypeError(
+            "`with_precision` runs on the host, not under `jit`, `vmap` or `grad`. Put them "
+            "inside: `with_precision(jax.grad(f), bits)`."
+        )
+    program = prepare(program)
+    with flint.ctx.workprec(bits):
+        operands = list(map(operand, program.inputs, [*consts, *leaves]))
+        results = BallInterpreter("with_precision").run(program, operands)
+        return unflatten(list(map(_result, program.outputs, results)))
+
+
+def operand(atom: Atom, x: Any) -> Any:
+    return balls.lift(x) if is_inexact(atom) else x
+
+
+def _as_array(x: Any) -> Any:
+    """Arb's objects as an array of `arb`s alone, or of `acb`s alone."""
+    if isinstance(x, _BALLS):
+        x = np.array(x if isinstance(x, arb | acb) else x.tolist(), object)
+    if not balls.is_balls(x):
+        return x
+    if others := [
+        item for item in x.flat if not isinstance(item, arb | acb | int | float | complex)
+    ]:
+        raise TypeError(f"`with_precision` takes object arrays of balls, not of {others[0]!r}.")
+    return balls.each(acb if any(isinstance(item, acb | complex) for item in x.flat) else arb, x)
+
+
+def _stand_in(x: Any) -> Any:
+    """What `f` is traced on. Balls take JAX's widest dtype."""
+    if not balls.is_balls(x):
+        return x.lo if is_interval(x) else x
+    kind = complex if any(isinstance(item, acb) for item in x.flat) else float
+    return jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(kind))
+
+
+def _result(atom: Atom, x: Any) -> Any:
+    return np.array(balls.lift(x))[()] if is_inexact(atom) else x

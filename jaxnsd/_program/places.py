@@ -1,0 +1,118 @@
+"""Which elements an operation reads and writes, found by running it on their labels.
+
+The label of an element is its place in C order. -1 stands for no element.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from .families import IDENTITIES, data_positions
+from .ir import Op
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """A context in which JAX computes at once and on the CPU, even while tracing."""
+    with jax.ensure_compile_time_eval(), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        yield
+
+
+def labels(shape: tuple[int, ...], start: int = 0) -> np.ndarray:
+    return np.arange(start, start + math.prod(shape), dtype=np.int32).reshape(shape)
+
+
+def _slice(op: Op, x: np.ndarray) -> np.ndarray:
+    strides = op.params["strides"] or (1,) * x.ndim
+    return x[tuple(map(slice, op.params["start_indices"], op.params["limit_indices"], strides))]
+
+
+def _broadcast(op: Op, x: np.ndarray) -> np.ndarray:
+    shape, kept = op.outputs[0].shape, op.params["broadcast_dimensions"]
+    x = x.transpose(np.argsort(kept))
+    return np.broadcast_to(
+        np.expand_dims(x, [i for i in range(len(shape)) if i not in kept]), shape
+    )
+
+
+# The commonest operations, for which JAX would compile a program for each shape.
+_IN_NUMPY: dict[str, Callable[..., np.ndarray]] = {
+    "slice": _slice,
+    "broadcast_in_dim": _broadcast,
+    "squeeze": lambda op, x: x.reshape(op.outputs[0].shape),
+    "reshape": lambda op, x: x.transpose(op.params["dimensions"] or range(x.ndim)).reshape(
+        op.outputs[0].shape
+    ),
+    "transpose": lambda op, x: x.transpose(op.params["permutation"]),
+    "concatenate": lambda op, *xs: np.concatenate(xs, op.params["dimension"]),
+}
+
+
+def move(op: Op, args: Sequence[Any]) -> list[np.ndarray]:
+    """A `MOVEMENT` operation on concrete indices, and on labels in place of its data."""
+    if op.name in IDENTITIES:
+        return list(args)
+    if op.name in _IN_NUMPY:
+        return [np.asarray(_IN_NUMPY[op.name](op, *args))]
+    changes = {"fill_value": -1} if op.name == "gather" else {}
+    if op.name == "scatter":  # Its parameters hold a program, of the data's type.
+        changes = {"update_jaxpr": None, "update_consts": ()}
+    with on_host():
+        return list(map(np.asarray, op.bind(*args, **changes)))
+
+
+def sources(op: Op, args: Sequence[Any]) -> list[np.ndarray]:
+    """For each output of a `MOVEMENT` operation, labels into its data operands, laid end to end."""
+    operands, start = list(args), 0
+    for i in data_positions(op):
+        operands[i] = labels(op.inputs[i].shape, start)
+        start += operands[i].size
+    return move(op, operands)
+
+
+def destinations(op: Op, indices: Any) -> np.ndarray:
+    """For each update of a scatter, the label of the place that it goes to."""
+    operand, _, updates = op.inputs
+    numbers, mode = op.params["dimension_numbers"], op.params["mode"]
+    zeros = np.zeros(operand.shape, np.float32)
+    # The transpose of a scatter is a gather. JAX transposes only floats, which hold 16 bits safely.
+    with on_host():
+        send = lambda u: lax.scatter_add(zeros, indices, u, numbers, mode=mode)
+        fetch = jax.vjp(send, np.zeros(updates.shape, np.float32))[1]
+        digits = np.divmod(labels(operand.shape) + 1, 2**16)
+        high, low = (np.asarray(fetch(x.astype(np.float32))[0], np.int64) for x in digits)
+    return high * 2**16 + low - 1
+
+
+def convolution_terms(op: Op) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each term of the sum in a convolution, the labels of its two factors at every output."""
+    image, kernel = (labels(atom.shape) + 1 for atom in op.inputs)
+    shape = list(kernel.shape)
+    shape[op.params["dimension_numbers"].rhs_spec[0]] = 1
+    terms = np.broadcast_to(labels(tuple(shape)), kernel.shape)
+
+    def convolve(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        with on_host():
+            return np.asarray(op.bind(a, b, preferred_element_type=None)[0]) - 1
+
+    for k in range(math.prod(shape)):
+        mask = (terms == k).astype(np.int32)
+        yield convolve(image, mask), convolve(np.ones_like(image), mask * kernel)
+
+
+def as_matrices(op: Op, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The operands of a `dot_general`, with the shapes (batch, m, k) and (batch, k, n)."""
+    summed, batch = op.params["dimension_numbers"]
+
+    def arranged(x: np.ndarray, side: int) -> np.ndarray:
+        free = [i for i in range(x.ndim) if i not in (*summed[side], *batch[side])]
+        groups = batch[side], free, summed[side]
+        sizes = [math.prod(x.shape[i] for i in group) for group in groups]
+        return x.transpose([i for group in groups for i in group]).reshape(sizes)
+
+    return arranged(a, 0), arranged(b, 1).mT
