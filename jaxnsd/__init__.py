@@ -21,6 +21,7 @@ from ._interval.selfcheck import selfcheck
 from ._interval.transform import interval
 from ._interval.type import Interval
 from ._kinks.primitives import intersect
+from ._precise.api import with_precision
 from ._program import UnsupportedPrimitiveError
 from ._search.minimum.api import find_minimum
 from ._search.results import MinimumResult, RootsResult
@@ -68,4 +69,5 @@ __all__ = [
     "slope",
     "solve_abs_normal",
     "solve_complementarity",
+    "with_precision",
 ]

@@ -12,12 +12,12 @@ from jaxnsd._interval.complex.lowering import is_complex
 from jaxnsd._interval.derivatives.interpreter import DIFFERENTIABLE_FORMS
 from jaxnsd._interval.interpreter import prepare
 from jaxnsd._interval.rules.expansions import windows
+from jaxnsd._interval.rules.movement import applies_function
 from jaxnsd._interval.rules.table import rule_for
 from jaxnsd._interval.type import Interval
 from jaxnsd._kinks import Known, Where
 from jaxnsd._precise import arrays, balls, control, ranks
 from jaxnsd._precise.elementwise import FUNCTIONS, IS_CONTINUOUS, PARAMETERS, TESTS, truncate
-from jaxnsd._interval.rules.movement import applies_function
 from jaxnsd._program import (
     IDENTITIES,
     MOVEMENT,

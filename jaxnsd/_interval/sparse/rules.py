@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxnsd._interval.sparse.sets import Sets, end_to_end, union
 from jaxnsd._interval.rules.movement import applies_function
+from jaxnsd._interval.sparse.sets import Sets, end_to_end, union
 from jaxnsd._program import Op, data_positions, is_float, places
 
 _KEEP_ZERO = {"add", "add_any", "sub", "neg", "abs", "square", "convert_element_type", "total"}
