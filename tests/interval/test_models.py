@@ -72,7 +72,7 @@ def test_outputs(build):
     f, shape = build()
     box, inside = around(shape, 1e-4)
     bounds = quick_jit(interval(f))(box)
-    assert_encloses(bounds(jax.vmap(f))(inside))
+    assert_encloses(bounds, quick_jit(jax.vmap(f))(inside))
     assert bounds.is_continuous.all()
 
 
@@ -81,4 +81,6 @@ def test_gradients(build):
     f, shape = build()
     loss = lambda x: (f(x) ** 2).mean()
     box, inside = around(shape, 1e-4)
-    assert_encloses(quick_jit(interval_grad(loss))(box)(jax.vmap(jax.grad(loss)))(inside))
+    assert_encloses(
+        quick_jit(interval_grad(loss))(box), quick_jit(jax.vmap(jax.grad(loss)))(inside)
+    )
