@@ -33,7 +33,7 @@ def points(lo, hi, count=40):
 
 def exactly(f, x):
     """`f` in float64 along the last axis. Its constants must be exact in float32."""
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
         y = jax.jit(jax.vmap(f))(np.float64(x).reshape(-1, x.shape[-1]))
         return np.asarray(y).reshape(*x.shape[:-1], -1)
 
