@@ -9,8 +9,12 @@ import jaxnsd
 from jaxnsd import Interval, plot
 
 
-def f(x):
-    return jnp.abs(x**2 - 1) + jnp.sin(3 * x) / 2 - x
+def zigzag(x):
+    return jnp.minimum(jnp.abs(jnp.exp(x) - 1), jnp.cos(x))
+
+
+def wave(x):
+    return jnp.abs(x**2 - 1) - x**2 + jnp.abs(x) + jnp.sin(3 * x) / 4
 
 
 def heart(point):
@@ -20,18 +24,18 @@ def heart(point):
 
 def main():
     figure, (left, middle, right) = plt.subplots(1, 3, figsize=(10.5, 3.2), layout="constrained")
-    span = Interval(-1.6, 1.8)
 
-    plot.model(f, 0.7, Interval(0, 1.8), ax=left).set_title("A model that keeps the kinks")
+    plot.model(zigzag, 0.2, Interval(-0.4, 1), ax=left).set_title("A model that keeps the kinks")
 
-    plot.enclosure(f, span, "interval", pieces=14, ax=middle, color="C1", label="interval(f)")
-    plot.enclosure(f, span, "best", pieces=14, ax=middle, color="C0", label="bound(f)")
-    middle.set_title("Bounds that are proved")
+    span = Interval(-1.6, 1.6)
+    plot.enclosure(wave, span, "interval", pieces=14, ax=middle, color="C1", label="interval(f)")
+    plot.enclosure(wave, span, "best", pieces=14, ax=middle, color="C0", label="bound(f)")
+    middle.set(title="Bounds that are proved", ylim=(-1, 1.7))
 
-    curve = jaxnsd.find_roots(heart, Interval([-2, -2], [2, 2]), tol=1e-2, max_width=0.25)
+    curve = jaxnsd.find_roots(heart, Interval([-2, -2], [2, 2]), tol=1e-2, max_width=0.15)
     plot.boxes(curve, ax=right).set_title("Every solution of an equation")
 
-    for ax, place in (left, "lower left"), (middle, "upper right"), (right, "center"):
+    for ax, place in (left, "upper left"), (middle, "lower center"), (right, "center"):
         ax.legend(loc=place, frameon=False)
         ax.spines[["top", "right"]].set_visible(False)
     figure.savefig(Path(__file__).resolve().parents[1] / "docs" / "overview.png", dpi=100)

@@ -31,7 +31,8 @@ except ModuleNotFoundError as error:
 __all__ = ["boxes", "enclosure", "model"]
 
 _SAMPLES = 1024
-_DOT = 4.0  # The diameter, in points, of the dot that stands for a box too small to see.
+# The diameter of a dot in points, and a finer one for a crowd of boxes, as along a curve.
+_DOT, _FINE_DOT, _CROWD = 4.0, 1.5, 200
 
 
 def boxes(
@@ -175,12 +176,13 @@ class _Dots(Line2D):
 
     def __init__(self, lo: np.ndarray, hi: np.ndarray, color: Any) -> None:
         x, y = (lo / 2 + hi / 2).T
-        super().__init__(x, y, color=color, ls="", marker="o", ms=_DOT, mew=0)
+        size = _DOT if len(x) < _CROWD else _FINE_DOT
+        super().__init__(x, y, color=color, ls="", marker="o", ms=size, mew=0)
         self._corners = lo, hi
 
     def draw(self, renderer: Any) -> None:
         lo, hi = map(self.get_transform().transform, self._corners)
-        is_small = abs(hi - lo).max(axis=1) < renderer.points_to_pixels(_DOT / 2)
+        is_small = abs(hi - lo).max(axis=1) < renderer.points_to_pixels(self.get_markersize() / 2)
         self.set_markevery(np.flatnonzero(is_small).tolist())
         super().draw(renderer)
 
