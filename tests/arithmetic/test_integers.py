@@ -1,12 +1,13 @@
 """Integer and boolean rules, and comparisons, against every member of small boxes."""
 
-import jax
 import numpy as np
 import pytest
 from jax import lax
 
 from jaxnsd import Interval
 from jaxnsd._interval.arithmetic.table import ELEMENTWISE
+
+from ..quick import quick_jit
 
 BINARY = """add sub mul div rem max min mulhi shift_left shift_right_arithmetic shift_right_logical
 and or xor eq ne lt le gt ge"""
@@ -25,7 +26,7 @@ def check(rule, function, arity, dtype, is_tight):
     starts = rng.choice([0, 0, 0, least, most, most // 2, 11], shape) + rng.integers(-7, 5, shape)
     lo = np.clip(starts, least, most)
     hi = np.clip(lo + rng.choice([0, 0, 1, 3, 7], shape), least, most)
-    result = jax.jit(rule)(*map(Interval, lo.astype(dtype), hi.astype(dtype)))
+    result = quick_jit(rule)(*map(Interval, lo.astype(dtype), hi.astype(dtype)))
     offsets = np.indices((8,) * arity).reshape(arity, -1, 1)
     values = np.asarray(function(*np.minimum(lo[:, None] + offsets, hi[:, None]).astype(dtype)))
     assert result.dtype == values.dtype
@@ -72,3 +73,9 @@ def test_casts_between_floats_and_integers():
     assert not Interval(0.5, 1.5).astype(np.int32).is_continuous
     large = Interval(2**24 + 1, 2**24 + 3, dtype=np.int32).astype(np.float32)
     assert float(large.lo) <= 2**24 + 1 and float(large.hi) >= 2**24 + 3
+
+
+def test_casts_under_strict_promotion(strict):
+    for source in (bool, np.int32, np.float32):
+        x = Interval(False, True, dtype=source)
+        assert str(x.astype(np.int8)) == str(x.astype(np.float16)) == "[0, 1]"

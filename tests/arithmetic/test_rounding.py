@@ -12,6 +12,7 @@ from jaxnsd import Interval
 from jaxnsd._interval.arithmetic.table import ELEMENTWISE
 from jaxnsd._interval.type import point
 
+from ..quick import quick_jit
 from .oracle import boxes, numbers
 from .test_enclosure import CASES, RULES
 
@@ -168,8 +169,8 @@ def test_gradients_of_bounds(name, x64):
         result = RULES[name](*map(Interval, lows, highs))
         return jnp.tanh(result.lo / 8) + 2 * jnp.tanh(result.hi / 8)
 
-    value = jax.jit(total)
-    gradient = jax.jit(jax.grad(lambda *ends: jnp.nansum(total(*ends)), (0, 1)))
+    value = quick_jit(total)
+    gradient = quick_jit(jax.grad(lambda *ends: jnp.nansum(total(*ends)), (0, 1)))
     lows = rng.uniform(-2, 2, (arity, 120))
     highs = lows + rng.uniform(0.01, 1, lows.shape)
     d, e = rng.normal(size=(2, *lows.shape))

@@ -9,6 +9,8 @@ from jax import lax, nn
 
 from jaxnsd import Interval, contract, intersect
 
+from ..quick import quick_jit
+
 W = np.array([[0.5, -1, 0, 2], [1.5, 0.25, -3, 1], [0, 0, 1, -1]])
 m = lambda x: jnp.asarray(W, x.dtype)
 
@@ -79,7 +81,7 @@ def planted(f, count=400):
     points = np.where(rng.random(points.shape) < 0.15, np.round(points), points).astype(np.float32)
     with jax.enable_x64(True):
         values = jax.tree.map(
-            lambda y: np.asarray(y, float), jax.jit(jax.vmap(f))(points.astype(float))
+            lambda y: np.asarray(y, float), quick_jit(jax.vmap(f))(points.astype(float))
         )
     finite = [np.isfinite(y).reshape(len(y), -1).all(1) for y in jax.tree.leaves(values)]
     kept = np.flatnonzero(np.all(finite, axis=0))[:count]
@@ -98,7 +100,7 @@ def planted(f, count=400):
 def test_keeps_a_planted_solution(name):
     f = PROGRAMS[name]
     boxes, points, targets = planted(f)
-    result = jax.jit(jax.vmap(lambda x, target: contract(f, target, max_rounds=4)(x)))(
+    result = quick_jit(jax.vmap(lambda x, target: contract(f, target, max_rounds=4)(x)))(
         boxes, targets
     )
     lost = np.flatnonzero(~result.contains(points).all(axis=1))

@@ -34,6 +34,8 @@ def _cast(x: Interval, dtype: np.dtype) -> Interval:
             lo, hi = empty_where(x.is_empty, *rounding.as_floats(lo, hi, dtype))
         return unchecked(cast_down(lo, dtype), cast_up(hi, dtype), x.is_continuous)
     lo, hi = x.lo.astype(dtype), x.hi.astype(dtype)
+    if x.dtype == np.bool_:
+        return unchecked(lo, hi, x.is_continuous)
     if is_float(x.dtype):
         # XLA truncates, and saturates: both are monotone.
         result, is_monotone = unchecked(lo, hi, x.is_continuous & (lo == hi)), ~x.is_empty

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxnsd._interval.arithmetic.rounding import cast_down, cast_up, down, is_float, up
 from jaxnsd._interval.type import Interval, unchecked
+from jaxnsd._program import fusion
 
 Bounds = tuple[Array, Array]
 
@@ -85,10 +86,8 @@ def _term(plain: Callable[..., Any], ends: tuple[Array, ...], i: int, tangent: A
     return jax.tree.map(lambda slope: jnp.where(jnp.isfinite(slope), slope, 0) * tangent, slopes)
 
 
-def computed_once(x: Array) -> Array:
-    """`x`, kept in memory. XLA repeats what it thinks cheap, even a sine, in the loop of each
-    endpoint that needs it; but it never repeats a division, here by a 1 that it cannot see."""
-    return x / jnp.where(jnp.isnan(x), np.nan, jnp.ones_like(x))
+# With the slope of the identity, also at a NaN that is later discarded.
+computed_once = with_slopes_of(lambda x: x)(fusion.computed_once)
 
 
 def extremes(*values: Array) -> Bounds:
