@@ -15,6 +15,7 @@ from jaxnsd._program import Program, compiled
 from jaxnsd._search.model import Model
 from jaxnsd._search.options import check_count
 from jaxnsd._search.problem import Problem
+from jaxnsd._search.tape import record
 
 Stage = Callable[..., Any]
 
@@ -38,11 +39,14 @@ class Batches:
     def __init__(self, problem: Problem, batch_size: int | None, devices: Any) -> None:
         self._mesh = _mesh(devices)
         count = self._mesh.size if self._mesh else 1
-        default = count * _default_size(problem, self._mesh)
+        device = self._mesh.devices[0] if self._mesh else jax.device_put(0).device
+        default = count * _default_size(problem, device)
         wanted = default if batch_size is None else check_count("batch_size", batch_size)
         self.size = count * -(-wanted // count)
         self.compile_seconds = 0.0
         self._program = problem.program
+        # An accelerator would launch several kernels for each instruction of a tape.
+        self._tape_dtype = problem.domain.dtype if device.platform == "cpu" else None
         self._operands = self._placed((problem.consts, problem.args), PartitionSpec())
         self._stages: dict[Stage, Callable[..., Any]] = {}
 
@@ -57,7 +61,9 @@ class Batches:
 
     def apply(self, stage: Stage, batch: Any, *shared: Any) -> Any:
         """`stage(model, batch, *shared)`. Each array of the pytree `batch` has the boxes last."""
-        make = lambda: compiled(_with_model, self._program, stage, self._mesh, user_rules())
+        make = lambda: compiled(
+            _with_model, self._program, stage, self._mesh, self._tape_dtype, user_rules()
+        )
         return self._start(stage, make, batch, self._operands, *shared)
 
     def run(self, stage: Stage, batch: Any, *shared: Any) -> Any:
@@ -101,9 +107,10 @@ _without_model = jax.jit(_on_devices, static_argnums=(0, 1))
 
 
 def _with_model(
-    program: Program, stage: Stage, mesh: Mesh | None, rules: Hashable, *args: Any
+    program: Program, stage: Stage, mesh: Mesh | None, tape_dtype: Any, rules: Hashable, *args: Any
 ) -> Any:
-    bound = lambda batch, operands, *shared: stage(Model(program, *operands), batch, *shared)
+    tape = None if tape_dtype is None else record(program, tape_dtype)
+    bound = lambda batch, operands, *shared: stage(Model(program, *operands, tape), batch, *shared)
     return _on_devices(bound, mesh, *args)
 
 
@@ -125,7 +132,6 @@ def _mesh(devices: Any) -> Mesh | None:
     return Mesh(np.array(chosen), ("boxes",), axis_types=(AxisType.Auto,))
 
 
-def _default_size(problem: Problem, mesh: Mesh | None) -> int:
-    device = mesh.devices[0] if mesh else jax.device_put(0).device
+def _default_size(problem: Problem, device: Any) -> int:
     size, entries = _CPU_BATCH if device.platform == "cpu" else _ACCELERATOR_BATCH
     return int(np.clip(entries // (problem.domain.shape[1] * sum(problem.sizes)), 4, size))

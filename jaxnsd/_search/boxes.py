@@ -36,6 +36,13 @@ def magnitudes(boxes: np.ndarray) -> np.ndarray:
     return np.maximum(boxes[1], -boxes[0])
 
 
+def reach(boxes: np.ndarray, domain: np.ndarray) -> np.ndarray:
+    """How much of the search box's side each side spans. Weighing by it lets no side starve."""
+    largest = np.finfo(boxes.dtype).max
+    share = np.minimum(widths(boxes), largest) / np.minimum(widths(domain), largest).astype(float)
+    return np.fmax(share, 1e-200)
+
+
 def is_occupied(boxes: np.ndarray) -> np.ndarray:
     return (boxes[0] <= boxes[1]).all(0)
 

@@ -59,14 +59,14 @@ def preconditioner(matrix: Array, scale: Array) -> tuple[Array, Array, Array]:
         table, pivots, is_regular = state
         is_free = ~pivots.any(1, keepdims=True) & ~pivots.any(0, keepdims=True)
         merit = jnp.where(is_free, tidy(abs(table[:, :n]) * scale[None]), -1)
-        best = merit.reshape(m * n, batch).argmax(0).astype(np.int32)[None]
-        in_row, in_column = _indices(m) == best // n, _indices(n) == best % n
+        in_row = _first_best(merit.max(1))
+        in_column = _first_best(jnp.where(in_row[:, None], merit, -1).max(0))
         row = jnp.where(in_row[:, None], table, 0).sum(0)
         column = jnp.where(in_column[None], table[:, :n], 0).sum(1)
         inverse = tidy(1 / jnp.where(in_row, column, 0).sum(0, keepdims=True))
-        factors = column * inverse
-        scaled = jnp.where(inverse == 0, row, row * inverse)
-        table = jnp.where(in_row[:, None], scaled[None], table - factors[:, None] * row[None])
+        row = jnp.where(inverse == 0, row, row * inverse)
+        column = jnp.where(inverse == 0, 0, column)
+        table = jnp.where(in_row[:, None], row[None], table - column[:, None] * row[None])
         return table, pivots | in_row[:, None] & in_column[None], is_regular & (inverse[0] != 0)
 
     start = table, jnp.zeros(matrix.shape, bool), jnp.ones(batch, bool)
@@ -74,5 +74,7 @@ def preconditioner(matrix: Array, scale: Array) -> tuple[Array, Array, Array]:
     return tidy(table[:, n:]), pivots, is_regular
 
 
-def _indices(count: int) -> Array:
-    return jnp.arange(count, dtype=np.int32)[:, None]
+def _first_best(merit: Array) -> Array:
+    """A mask of one greatest element along the first axis. It is far quicker than `argmax`."""
+    index = jnp.arange(len(merit), dtype=np.int32)[:, None]
+    return index == jnp.where(merit == merit.max(0, keepdims=True), index, -1).max(0, keepdims=True)

@@ -15,6 +15,12 @@ from jaxnsd._interval.transform import interval
 from jaxnsd._interval.type import Interval
 from jaxnsd._program import Program
 from jaxnsd._search.linear import as_boxes, as_intervals
+from jaxnsd._search.player import Player
+from jaxnsd._search.tape import Tape
+from jaxnsd._slope.api import bound
+
+# Beyond so many, second-order slopes cost more than the boxes that they save.
+_FEW_SIDES = 12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,23 +30,42 @@ class Model:
     program: Program
     consts: list[Any]
     args: list[Any]
+    tape: Tape | None
 
     def values(self, boxes: Array) -> Interval:
+        if self.tape:
+            return self._player.values(as_intervals(boxes))
         return self._each(interval, boxes)
 
     def jacobian(self, boxes: Array) -> Interval:
+        if self.tape:
+            return self._player.jacobian(as_intervals(boxes))
         return self._each(interval_jacobian, boxes)
 
     def lower_bound(self, boxes: Array) -> Array:
-        """Of the first function, which is a scalar."""
+        """Of the first function, a scalar, by slopes. A tape has none."""
+        if self.tape:
+            return jnp.full_like(boxes[0, 0], -jnp.inf)
+        method = "slope2*" if boxes.shape[1] <= _FEW_SIDES else "slope1"
         program = self.program.slice(self.program.inputs, self.program.outputs[:1])
-        return dataclasses.replace(self, program=program)._each(interval, boxes).lo[0]
+        first = dataclasses.replace(self, program=program)
+        return first._each(lambda f: bound(f, method), boxes).lo[0]
 
-    def contracted(self, boxes: Array, target: Array | None, rounds: int) -> Array:
-        """After so many rounds of HC4, towards zero or the endpoints in `target`."""
-        within = 0.0 if target is None else as_intervals(target)
-        once = lambda x: self._each(lambda f: contract(f, within, max_rounds=1), x)
-        return lax.fori_loop(0, rounds, lambda _, x: as_boxes(once(x)), boxes)
+    def contracted(self, boxes: Array, target: Array, rounds: int) -> Array:
+        """After so many rounds of HC4, towards the endpoints in `target`."""
+        within = as_intervals(target)
+
+        def once(_: Array, boxes: Array) -> Array:
+            if self.tape:
+                return as_boxes(self._player.contracted(as_intervals(boxes), within))
+            return as_boxes(self._each(lambda f: contract(f, within, max_rounds=1), boxes))
+
+        return lax.fori_loop(0, rounds, once, boxes)
+
+    @property
+    def _player(self) -> Player:
+        assert self.tape
+        return Player(self.tape, self.consts, self.args)
 
     def _each(self, transform: Callable[..., Any], boxes: Array) -> Interval:
         """`transform(f)` on each box, rounded outward to their dtype."""

@@ -101,7 +101,7 @@ def _count(boxes: Any) -> int:
 
 
 def _status(complete: bool, stats: Stats) -> str:
-    if stats.stopped_by:
+    if stats.stopped_by and not complete:
         return f"incomplete (stopped by {stats.stopped_by}; go on with `resume=`)"
     return "complete" if complete else "incomplete (`tol` was not reached)"
 

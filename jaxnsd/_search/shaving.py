@@ -15,16 +15,16 @@ from jaxnsd._search.model import Model
 _SLICES, _ROUNDS = 4, 2
 
 
-def shave_step(batches: Batches, boxes: Array, turns: int, target: Array | None = None) -> Array:
+def shave_step(batches: Batches, boxes: Array, turns: int, target: Array) -> Array:
     """Slice each box across one side, contract the slices and take their hull; `turns` times.
 
-    The widest sides go first. `target` holds the endpoints of the functions' range, if that is not
-    zero. An empty box is all NaN.
+    The widest sides go first. `target` holds the endpoints of the functions' range.
+    An empty box is all NaN.
     """
     return batches.apply(_shave, boxes, np.int32(turns), target)
 
 
-def _shave(model: Model, boxes: Array, turns: Array, target: Array | None) -> Array:
+def _shave(model: Model, boxes: Array, turns: Array, target: Array) -> Array:
     _, n, count = boxes.shape
     index = jnp.arange(n, dtype=np.int32)[:, None]
 

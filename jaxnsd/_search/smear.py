@@ -18,7 +18,7 @@ def shares(box: Interval, jacobian: Interval, at_centre: Interval, is_continuous
     variation = basic.magnitude(jacobian.lo, jacobian.hi) * width[None]
     total = variation.sum(1, keepdims=True)
     is_known = is_continuous[:, None] & (total < np.inf)
-    matters = ~((jacobian.lo == 0) & (jacobian.hi == 0) & jacobian.is_continuous)
+    matters = ~((jacobian.lo == 0) & (jacobian.hi == 0))
     noise = (at_centre.hi - at_centre.lo)[:, None]
     is_local = width <= basic.mignitude(box.lo, box.hi) / 16
     overflows = (noise == np.inf) & at_centre.is_continuous[:, None]

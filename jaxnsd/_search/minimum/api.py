@@ -64,12 +64,12 @@ def find_minimum(
         earlier = None if resume is None else Checkpoint.of(resume, MinimumResult, problem)
         tol = earlier.tol if earlier and tol is None else tol
         search = MinimumSearch(problem, Batches(problem, batch_size, devices), tol)
-        if tol is not None:
+        if tol is not None and tol < np.finfo(problem.domain.dtype).eps:
             options.check_tolerance(tol, search.scale, problem.domain.dtype)
         state = search.sorted_out(earlier.state) if earlier else MinimumState.start(problem.domain)
         run = Run(search, state, resume.stats if resume else Stats())
         run.explore(*limits, progress)
-        boxes = run.conclude(lambda state: _minimisers(search, state))
+        boxes = run.conclude(lambda state: _minimisers(search, state, limits[1]))
     state = run.state
     ends = [state.lower, state.best.upper] if state.stored else [np.nan] * 2
     return MinimumResult(
@@ -82,9 +82,12 @@ def find_minimum(
     )
 
 
-def _minimisers(search: MinimumSearch, state: MinimumState) -> np.ndarray:
+def _minimisers(search: MinimumSearch, state: MinimumState, max_boxes: int) -> np.ndarray:
     """All boxes, with those around one point merged. They are about `sqrt(gap)` wide."""
-    finished = search.trimmed(bx.joined([state.settled, state.stuck])[:, :-1], state.best)
+    finished = bx.joined([state.settled, state.stuck])[:, :-1]
+    if not bx.count(finished):
+        return state.pending[:, :-1]
+    finished = search.trimmed(finished, state.best, max_boxes - bx.count(state.pending))
     accuracy = search.gap(state.best) / max(abs(state.best.upper), search.scale, 1e-30)
     grain = min(accuracy**0.5 / 4, 0.01) * np.minimum(bx.widths(search.domain), 1)
     return bx.joined([*clusters.merged(finished, grain, search.domain), state.pending[:, :-1]])

@@ -86,7 +86,7 @@ def _bounds(enclosures: _Enclosures, domain: Array, best: Array) -> tuple[Bounds
     weights = jnp.concatenate([jnp.ones_like(centre[:1]), computed_once(guess.multipliers)])
     lower, narrowed = _mean_value(box, centre, at_centre, jacobian, weights, best)
     narrowed = basic.select(is_usable[:1], narrowed, box)
-    lower = jnp.fmax(jnp.where(is_usable[0], lower, -np.inf), known)
+    lower = jnp.fmax(jnp.where(is_usable[0], lower, -np.inf), jnp.fmax(known, values.lo[0]))
     is_free = values.is_continuous[0] & is_met[1:].all(0)
     narrowed = basic.meet(narrowed, _downhill(box, whole, jacobian[0], is_free))
     is_excluded = narrowed.is_empty.any(0) | values.is_empty.any(0) | (values.lo[1:] > 0).any(0)

@@ -1,5 +1,6 @@
 """One round of branch and bound, lowest boxes first."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from jaxnsd._search.minimum.bounds import Bounds, bound_step, values_step
 from jaxnsd._search.problem import Problem
 from jaxnsd._search.shaving import shave_step
 
-_TRIMS = 2
+_TRIMS, _MOST_TRIMMED = 12, 512
 _DEFAULT_TOL = {"float32": 1e-5, "float64": 1e-8}
 
 
@@ -58,7 +59,6 @@ class MinimumSearch:
 
     Attributes:
         tol: The width that the enclosure of the minimum should have, or None for the default.
-        scale: 1, or the size of the function if that is smaller all over the box.
     """
 
     name = "find_minimum"
@@ -66,8 +66,12 @@ class MinimumSearch:
     def __init__(self, problem: Problem, batches: Batches, tol: float | None) -> None:
         self.batches, self.tol, self.domain = batches, tol, problem.domain
         self._constraints = sum(problem.sizes) - 1
-        values = batches(values_step, self.domain)
-        self.scale = float(np.fmin(max(-values.lo[0, 0], values.hi[0, 0]), 1))
+
+    @functools.cached_property
+    def scale(self) -> float:
+        """1, or the size of the function if that is smaller all over the box."""
+        values = self.batches(values_step, self.domain)
+        return float(np.fmin(max(-values.lo[0, 0], values.hi[0, 0]), 1))
 
     def bounds(self, boxes: np.ndarray, best: Best) -> Bounds:
         return self.batches(bound_step, boxes, self.domain, self.domain.dtype.type(best.upper))
@@ -102,10 +106,9 @@ class MinimumSearch:
         best = _improved(state.best, step)
         taken, step = bx.select(bx.is_occupied(step.narrowed), (taken, step))
         boxes = _with_lower(step.narrowed, np.fmax(step.lower, taken[0, -1]))
-        is_wide = lambda boxes: bx.widths(boxes) > bx.resolution(boxes)
-        scores = np.where(is_wide(step.narrowed), step.scores, 0)
+        scores = _useful(step)
         is_open = best.upper - boxes[0, -1].astype(float) > self.gap(best)
-        is_open &= ~bx.has_shrunk(taken[:, :-1], step.narrowed, is_wide(taken[:, :-1]))
+        is_open &= ~bx.has_shrunk(taken[:, :-1], step.narrowed, _is_wide(taken[:, :-1]))
         # A first bound on the minimum may be all that an unbounded box needs.
         is_open &= ~(
             np.isinf(step.narrowed).any((0, 1)) & (state.best.upper == np.inf > best.upper)
@@ -121,18 +124,40 @@ class MinimumSearch:
         state = self.sorted_out(MinimumState(pending, state.settled, stuck, best))
         return state, len(cut), len(cut[:room])
 
-    def trimmed(self, boxes: np.ndarray, best: Best) -> np.ndarray:
-        """Finished boxes, without what the final best value rules out."""
-        for step in [self._contracted, lambda *args: self.bounds(*args).narrowed] * _TRIMS:
-            if bx.count(boxes):
-                boxes = step(boxes, best)
-                boxes = bx.where(bx.is_occupied(boxes), boxes)
+    def trimmed(self, boxes: np.ndarray, best: Best, room: int) -> np.ndarray:
+        """Finished boxes, without what the final best value rules out.
+
+        A wide box can have an exact lower bound. Within a small budget it is cut until its centre
+        is nearly a minimiser, so as to show where the minimisers are.
+        """
+        for _ in range(_TRIMS):
+            boxes = self._contracted(boxes, best)
+            if not bx.count(boxes := bx.where(bx.is_occupied(boxes), boxes)):
+                break
+            step = self.bounds(boxes, best)
+            step = bx.select(bx.is_occupied(step.narrowed), step)
+            boxes, scores = step.narrowed, _useful(step)
+            is_cut = (step.upper > best.upper + 16 * self.gap(best)) & (scores > 0).any(0)
+            is_cut &= np.isfinite(boxes).all((0, 1))
+            if not is_cut.any() or bx.count(boxes) + is_cut.sum() > min(room, _MOST_TRIMMED):
+                break
+            halves = bx.bisected(*bx.select(is_cut, (boxes, scores)))
+            boxes = bx.joined([bx.where(~is_cut, boxes), halves])
         return boxes
 
     def _contracted(self, boxes: np.ndarray, best: Best) -> np.ndarray:
         highs = [best.upper] + [0] * self._constraints
         target = np.array([np.full(len(highs), -np.inf), highs], boxes.dtype)
         return self.batches(shave_step, boxes, 1, target)
+
+
+def _is_wide(boxes: np.ndarray) -> np.ndarray:
+    return bx.widths(boxes) > bx.resolution(boxes)
+
+
+def _useful(step: Bounds) -> np.ndarray:
+    """The scores, with zero for the sides that are too narrow to cut."""
+    return np.where(_is_wide(step.narrowed), step.scores, 0)
 
 
 def _with_lower(boxes: np.ndarray, lower: np.ndarray) -> np.ndarray:

@@ -6,12 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnsd._interval.arithmetic import basic
+from jaxnsd._interval.arithmetic import basic, rounding
+from jaxnsd._interval.arithmetic.basic import stored_once
+from jaxnsd._interval.arithmetic.lifting import computed_once
 from jaxnsd._interval.contraction.preimages import factor
 from jaxnsd._interval.rules.products import dot
 from jaxnsd._interval.rules.sums import sum_over
 from jaxnsd._interval.rules.values import each
-from jaxnsd._interval.type import Interval, point
+from jaxnsd._interval.type import Interval, point, unchecked
 from jaxnsd._search import linear
 from jaxnsd._search.batches import Batches
 from jaxnsd._search.model import Model
@@ -57,16 +59,17 @@ def _solve(batch: tuple[Array, Array, Interval, Interval, Interval], is_free: Ar
         values.is_continuous & linear.is_finite(at_centre) & linear.is_finite(jacobian).all(1)
     )
     system = each(lambda a, b: jnp.concatenate([a, b[:, None]], axis=1), jacobian, at_centre)
-    system = basic.select(is_usable[:, None], system, point(jnp.zeros((), box.dtype)))
+    system = _balanced(basic.select(is_usable[:, None], system, point(jnp.zeros((), box.dtype))))
     width = linear.tidy(box.hi - box.lo)
     scale = linear.relative_widths(box)
     inverse, pivots, is_regular = linear.preconditioner(
         linear.centre(system[:, :n]), scale if m >= n else jnp.where(is_free, scale, 0)
     )
     system = _times(inverse, system)
-    offset = basic.sub(box, centre)
+    offset = stored_once(basic.sub(box, centre))
     narrowed, image, is_inside = _gauss_seidel(system, pivots, offset)
-    narrowed, image = basic.meet(box, basic.add(centre, narrowed)), basic.add(centre, image)
+    narrowed, image = (stored_once(basic.add(centre, x)) for x in (narrowed, image))
+    narrowed = basic.meet(box, narrowed)
     is_dependent = pivots.any(0)
     is_solvable = is_usable.all(0) & is_regular & (m <= n)
     is_inside &= ((box.lo < image.lo) & (image.hi < box.hi) | ~is_dependent).all(0)
@@ -83,6 +86,16 @@ def _solve(batch: tuple[Array, Array, Interval, Interval, Interval], is_free: Ar
     return Newton(*found)  # pyright: ignore[reportArgumentType]
 
 
+def _balanced(system: Interval) -> Interval:
+    """With the derivatives in each row scaled to about 1: products lose accuracy near underflow."""
+    size = basic.magnitude(system.lo, system.hi)[:, :-1].max(1, keepdims=True)
+    scale = computed_once(jnp.where(linear.tidy(1 / size) > 0, 1 / size, 1))
+    lo, hi = rounding.down(system.lo * scale), rounding.up(system.hi * scale)
+    return stored_once(
+        unchecked(jnp.where(system.lo == 0, 0, lo), jnp.where(system.hi == 0, 0, hi))
+    )
+
+
 def _times(matrix: Array, system: Interval) -> Interval:
     product = dot(matrix, system, (((1,), (0,)), ((2,), (2,))))
     return each(lambda part: jnp.moveaxis(part, 0, -1), product)
@@ -96,24 +109,26 @@ def _gauss_seidel(
     Returns the narrowed offsets, the quotients before they met the offsets, and whether no pivot
     holds zero. A row without a pivot can only refute.
     """
-    ones = point(jnp.ones_like(offset.lo[:1]))
     zero = point(jnp.zeros((), offset.dtype))
 
-    def solve(state: tuple[Interval, Interval], row: tuple[Interval, Array]) -> tuple:
-        (offset, image), (coefficients, is_pivot) = state, row
-        pick = lambda x: each(lambda part: jnp.where(is_pivot, part, 0).sum(0, part.dtype), x)
-        others = each(
-            lambda a, b: jnp.concatenate([a, b]), basic.select(is_pivot, zero, offset), ones
-        )
-        rest = basic.neg(sum_over(basic.mul(coefficients, others), [0]))
-        pivot = pick(coefficients[:-1])
-        solved = factor(rest, pivot, pick(offset))
+    def solve(offset: Interval, row: tuple[Interval, Interval, Interval, Array]) -> tuple:
+        coefficients, constant, pivot, is_pivot = row
+        terms = stored_once(basic.mul(coefficients, offset))
+        rest = stored_once(basic.neg(basic.add(constant, sum_over(terms, [0]))))
+        solved = stored_once(factor(rest, pivot, _picked(offset, is_pivot, 0)))
         offset = basic.select(is_pivot | solved.is_empty[None], solved[None], offset)
-        image = basic.select(is_pivot, basic.div(rest, pivot)[None], image)
-        return (offset, image), (pivot.lo > 0) | (pivot.hi < 0)
+        return unchecked(offset.lo, offset.hi), rest
 
-    (offset, image), is_nonzero = lax.scan(solve, (offset, offset), (system, pivots))
-    return offset, image, is_nonzero.all(0)
+    diagonal = _picked(system[:, :-1], pivots, 1)
+    rows = basic.select(pivots, zero, system[:, :-1]), system[:, -1], diagonal, pivots
+    offset, rests = lax.scan(solve, unchecked(offset.lo, offset.hi), rows)
+    image = _picked(stored_once(basic.div(rests, diagonal))[:, None], pivots, 0)
+    return offset, image, ((diagonal.lo > 0) | (diagonal.hi < 0)).all(0)
+
+
+def _picked(x: Interval, mask: Array, axis: int) -> Interval:
+    """The one element along an axis that the mask marks, or zero."""
+    return unchecked(*(jnp.where(mask, end, 0).sum(axis) for end in (x.lo, x.hi)))
 
 
 def _contracts(matrix: Interval, pivots: Array, width: Array) -> Array:

@@ -13,7 +13,6 @@ from jaxnsd._search.shaving import shave_step
 _INFLATIONS = 4
 # With more boxes pending than this, the newest go first, which keeps their number down.
 _BREADTH = 2**15
-SH, PW = 1, 1
 
 
 class RootState(NamedTuple):
@@ -57,7 +56,7 @@ class RootSearch:
         self.equations, self.unknowns = problem.sizes[0], problem.domain.shape[1]
 
     def contracted(self, boxes: np.ndarray, turns: int = 1) -> np.ndarray:
-        return self.batches(shave_step, boxes, turns)
+        return self.batches(shave_step, boxes, turns, np.zeros((2, self.equations), boxes.dtype))
 
     def newton(self, boxes: np.ndarray) -> Newton:
         return self.batches(newton_step, boxes, bx.widths(self.domain) > 0)
@@ -79,7 +78,7 @@ class RootSearch:
 
     def _examine(self, taken: np.ndarray) -> tuple[np.ndarray, ...]:
         """Proofs, leftovers, boxes to examine again, and boxes to cut, with their sides' scores."""
-        boxes = self.contracted(taken, max(1, int(SH * self.unknowns)))
+        boxes = self.contracted(taken, self.unknowns)
         taken, boxes = bx.select(bx.is_occupied(boxes), (taken, boxes))
         if not bx.count(boxes):
             return np.stack([boxes, boxes]), boxes, boxes, boxes, boxes[0]
@@ -96,12 +95,12 @@ class RootSearch:
         is_open = ~is_proved & ~is_void
         has_shrunk = bx.has_shrunk(taken, step.narrowed, self.is_wide(taken))
         is_cut = is_open & ~has_shrunk & ~is_last
-        scores = step.scores * (bx.widths(step.narrowed) / bx.widths(self.domain)) ** PW
+        scores = np.where(is_wide, step.scores * bx.reach(step.narrowed, self.domain), -1)
         return (
             bx.where(is_proved, proofs),
             bx.where(is_open & ~has_shrunk & is_last, step.narrowed),
             bx.where(is_open & has_shrunk, step.narrowed),
-            *bx.select(is_cut, (step.narrowed, np.where(is_wide, scores, -1))),
+            *bx.select(is_cut, (step.narrowed, scores)),
         )
 
     def prove(

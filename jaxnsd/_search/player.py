@@ -1,0 +1,143 @@
+"""Running a tape on a batch of boxes: forward for values, then backward to contract or derive."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxnsd._interval.arithmetic import basic
+from jaxnsd._interval.arithmetic.basic import stored_once
+from jaxnsd._interval.contraction.elementwise import through_elementwise
+from jaxnsd._interval.derivatives.transforms import interval_grad
+from jaxnsd._interval.interpreter import IntervalInterpreter
+from jaxnsd._interval.rules.values import broadcast, each, lift
+from jaxnsd._interval.type import Interval, point, unchecked
+from jaxnsd._search.tape import Kind, Tape
+
+Ends = tuple[Array, Array]
+
+
+class Player:
+    """Has the methods of a `Model`. The box is the input between `before` and `after`."""
+
+    def __init__(self, tape: Tape, before: Sequence[Any], after: Sequence[Any]) -> None:
+        self._tape = tape
+        self._before = [lift(x).reshape(-1, 1) for x in before]
+        self._after = [lift(x).reshape(-1, 1) for x in (*after, tape.constants)]
+        self._start = sum(map(len, self._before))
+
+    def values(self, box: Interval) -> Interval:
+        return self._forward(box)[self._tape.outputs]
+
+    def jacobian(self, box: Interval) -> Interval:
+        """By the chain rule in reverse, on enclosures of each operation's Clarke derivative."""
+        registers, outputs = self._forward(box), self._tape.outputs
+        seeds = np.arange(len(registers))[:, None, None] == outputs[None, :, None]
+        seeds = jnp.broadcast_to(seeds, (*seeds.shape[:2], box.shape[1])).astype(box.dtype)
+
+        def back(adjoints: Ends, row: Array) -> Ends:
+            operands = [_read(_ends(registers), i) for i in row[1:3]]
+            old = [_read(adjoints, i) for i in row[1:]]
+            return _operands_written(
+                adjoints, row, self._by_kind(_adjoints, row, operands, old, row[1] == row[2])
+            )
+
+        adjoints = self._play(back, (seeds, seeds), reverse=True)
+        return unchecked(*(end.swapaxes(0, 1) for end in self._of_box(adjoints, box)))
+
+    def contracted(self, box: Interval, target: Interval) -> Interval:
+        registers, outputs = self._forward(box), self._tape.outputs
+        lo = registers.lo.at[outputs].max(target.lo[:, None])
+        hi = registers.hi.at[outputs].min(target.hi[:, None])
+
+        def back(ends: Ends, row: Array) -> Ends:
+            found = self._by_kind(_narrowed, row, *(_read(ends, i) for i in row[1:]))
+            return _operands_written(ends, row, found)
+
+        ends = self._play(back, _ends(basic.meet(registers, unchecked(lo, hi))), reverse=True)
+        is_possible = (ends[0] <= ends[1])[np.append(outputs, self._tape.code[:, 1:3])].all(0)
+        return unchecked(
+            *(jnp.where(is_possible[None], x, np.nan) for x in self._of_box(ends, box))
+        )
+
+    def _forward(self, box: Interval) -> Interval:
+        given = [broadcast(x, (len(x), box.shape[1])) for x in (*self._before, box, *self._after)]
+        count = max(int(self._tape.code[:, 3].max(initial=0)) + 1 - sum(map(len, given)), 0)
+        blank = point(jnp.zeros((count, box.shape[1]), box.dtype))
+
+        def step(registers: Interval, row: Array) -> Interval:
+            return _written(
+                registers,
+                row[3],
+                self._by_kind(_result, row, *(_read(registers, i) for i in row[1:3])),
+            )
+
+        return self._play(step, each(lambda *parts: jnp.concatenate(parts), *given, blank))
+
+    def _play(self, step: Callable[[Any, Array], Any], state: Any, *, reverse: bool = False) -> Any:
+        return lax.scan(
+            lambda s, row: (step(s, row), None), state, self._tape.code, reverse=reverse
+        )[0]
+
+    def _by_kind(self, rule: Callable[..., Any], row: Array, *args: Any) -> Any:
+        """All arithmetic goes in here: XLA copies the registers if it is fused with a write."""
+        return lax.switch(
+            row[0], [functools.partial(rule, kind) for kind in self._tape.kinds], *args
+        )
+
+    def _of_box(self, ends: Ends, box: Interval) -> list[Array]:
+        return [end[self._start : self._start + len(box)] for end in ends]
+
+
+def _ends(x: Interval) -> Ends:
+    return x.lo, x.hi
+
+
+def _read(registers: Any, i: Array) -> Any:
+    read = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+    return jax.tree.map(lambda part: read(part, i), registers)
+
+
+def _written(registers: Any, i: Array, value: Any) -> Any:
+    write = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+    return jax.tree.map(lambda part, new: write(part, new, i, 0), registers, value)
+
+
+def _operands_written(ends: Ends, row: Array, values: Sequence[Ends]) -> Ends:
+    """The first operand goes last, and so prevails where both are one register."""
+    return _written(_written(ends, row[2], values[1]), row[1], values[0])
+
+
+def _result(kind: Kind, a: Interval, b: Interval) -> Interval:
+    return IntervalInterpreter().step(kind.op, [a, b][: len(kind.op.inputs)])[0]
+
+
+def _adjoints(kind: Kind, operands: list[Ends], old: list[Ends], is_same: Array) -> list[Ends]:
+    op, moving = kind
+    *adjoints, result = (unchecked(*x) for x in old)
+    if moving:
+        function = interval_grad(lambda *xs: op.bind(*xs)[0], moving)
+        partials = jax.vmap(function)(*(unchecked(*x) for x in operands[: len(op.inputs)]))
+        for i, partial in reversed(list(zip(moving, partials, strict=True))):
+            before = basic.select(is_same, adjoints[1], adjoints[i])
+            term = stored_once(basic.mul(stored_once(partial)[None], result))
+            adjoints[i] = basic.add(before, term)
+    return list(map(_ends, adjoints))
+
+
+def _narrowed(kind: Kind, a: Ends, b: Ends, result: Ends) -> list[Ends]:
+    (op, moving), ends, z = kind, [a, b], unchecked(*result)
+    operands = [unchecked(*x) for x in ends[: len(op.inputs)]]
+    if op.name == "mul" and len(moving) == 1:
+        found = [basic.div(z, operands[1 - moving[0]])] * 2
+    else:
+        found = through_elementwise(op, operands, z, jnp.ones(z.shape, bool)) or [None] * 2
+    for i in moving:
+        if (new := found[i]) is not None:
+            # Where this leaves lo > hi the box has no solution, so nothing later can lose one.
+            ends[i] = jnp.maximum(ends[i][0], new.lo), jnp.minimum(ends[i][1], new.hi)
+    return ends

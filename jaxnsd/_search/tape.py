@@ -1,0 +1,142 @@
+"""A program written in scalars, as a list of instructions on numbered registers.
+
+XLA takes about a quarter of a second to compile the interval rules of one operation, however small.
+A loop over instructions compiles each kind of operation once, and on a CPU runs as fast.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxnsd._interval.hooks import USER_RULES
+from jaxnsd._interval.interpreter import prepare
+from jaxnsd._kinks.rewriter import literal
+from jaxnsd._program import ELEMENTWISE, Constant, Op, Program, Var
+
+# A tape pays from so many arithmetic operations, if they have few elements each.
+_FEWEST_OPS, _MOST_ELEMENTS = 16, 4
+
+
+def _broadcast(op: Op, x: np.ndarray) -> np.ndarray:
+    shape, kept = op.outputs[0].shape, op.params["broadcast_dimensions"]
+    return np.broadcast_to(
+        np.expand_dims(x, [i for i in range(len(shape)) if i not in kept]), shape
+    )
+
+
+def _slice(op: Op, x: np.ndarray) -> np.ndarray:
+    starts, limits = op.params["start_indices"], op.params["limit_indices"]
+    return x[tuple(map(slice, starts, limits, op.params["strides"] or [1] * x.ndim))]
+
+
+def _reshape(op: Op, x: np.ndarray) -> np.ndarray:
+    return x.transpose(op.params["dimensions"] or range(x.ndim)).reshape(op.outputs[0].shape)
+
+
+# These only move register numbers about. Their own `bind` would compile for each shape.
+_MOVES: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "slice": _slice,
+    "reshape": _reshape,
+    "squeeze": lambda op, x: x.reshape(op.outputs[0].shape),
+    "transpose": lambda op, x: x.transpose(op.params["permutation"]),
+    "rev": lambda op, x: np.flip(x, op.params["dimensions"]),
+    "concatenate": lambda op, *xs: np.concatenate(xs, op.params["dimension"]),
+    "stack": lambda op, *xs: np.stack(xs, op.params["axis"]),
+    "unstack": lambda op, x: list(np.moveaxis(x, op.params["axis"], 0)),
+    "split": lambda op, x: np.split(x, np.cumsum(op.params["sizes"])[:-1], op.params["axis"]),
+}
+
+
+class Kind(NamedTuple):
+    """An operation on one or two scalars. `moving` lists those that are not a non-zero literal."""
+
+    op: Op
+    moving: tuple[int, ...]
+
+
+class Tape(NamedTuple):
+    """The registers hold the elements of the inputs, then `constants`, then one result each.
+
+    Attributes:
+        code: A row for each instruction: its kind, the registers of two operands (the same twice,
+            if there is one) and that of the result.
+        outputs: The registers of the elements of the program's outputs.
+    """
+
+    kinds: list[Kind]
+    constants: np.ndarray
+    code: np.ndarray
+    outputs: np.ndarray
+
+
+def record(program: Program, dtype: np.dtype) -> Tape | None:
+    """None unless the program is mostly scalar arithmetic, and all in one dtype."""
+    program = prepare(program)
+    if not _is_suitable(program, dtype):
+        return None
+    read = [atom for op in program.ops for atom in op.inputs] + list(program.outputs)
+    constants = list(dict.fromkeys(atom for atom in read if isinstance(atom, Constant)))
+    recorder = _Recorder()
+    places = {atom: recorder.fresh(atom.shape) for atom in (*program.inputs, *constants)}
+    for op in program.ops:
+        operands = [places[atom] for atom in op.inputs]
+        found = _MOVES.get(op.name, recorder.add)(op, *operands)
+        results = found if isinstance(found, list) else [found]
+        places.update(zip(op.outputs, map(np.asarray, results), strict=True))
+    values = [np.broadcast_to(np.asarray(c.value, dtype), c.shape).ravel() for c in constants]
+    outputs = np.concatenate([places[atom].ravel() for atom in program.outputs])
+    kinds = [kind for _, kind in recorder.kinds.values()]
+    return Tape(
+        kinds, np.concatenate([np.zeros(0, dtype), *values]), recorder.needed(outputs), outputs
+    )
+
+
+def _is_suitable(program: Program, dtype: np.dtype) -> bool:
+    atoms = [*program.inputs, *(atom for op in program.ops for atom in (*op.inputs, *op.outputs))]
+    arithmetic = [op for op in program.ops if op.name not in _MOVES]
+    size = lambda atoms: sum(math.prod(atom.shape) for atom in atoms)
+    elements = size(op.outputs[0] for op in arithmetic if op.outputs) + size(program.inputs)
+    return (
+        all(atom.dtype == dtype for atom in (*atoms, *program.outputs))
+        and all(op.name in ELEMENTWISE and len(op.inputs) <= 2 for op in arithmetic)
+        and not any(op.name in USER_RULES for op in program.ops)
+        and len(arithmetic) >= max(_FEWEST_OPS, elements / _MOST_ELEMENTS)
+    )
+
+
+class _Recorder:
+    def __init__(self) -> None:
+        self.kinds: dict[Hashable, tuple[int, Kind]] = {}
+        self._code: list[tuple[int, ...]] = []
+        self._registers = 0
+
+    def fresh(self, shape: tuple[int, ...]) -> np.ndarray:
+        start, self._registers = self._registers, self._registers + math.prod(shape)
+        return np.arange(start, self._registers).reshape(shape)
+
+    def add(self, op: Op, *operands: np.ndarray) -> np.ndarray:
+        moving = tuple(i for i, atom in enumerate(op.inputs) if not literal(atom))
+        key = op.name, repr(sorted(op.params.items())), moving
+        kind, _ = self.kinds.setdefault(key, (len(self.kinds), Kind(_on_scalars(op), moving)))
+        result = self.fresh(op.outputs[0].shape)
+        self._code += [(kind, *row) for row in np.broadcast(operands[0], operands[-1], result)]
+        return result
+
+    def needed(self, outputs: np.ndarray) -> np.ndarray:
+        """Without the elements that nothing reads, which are free to be undefined."""
+        live, code = set(outputs.tolist()), []
+        for row in reversed(self._code):
+            if row[-1] in live:
+                live.update(row[1:])
+                code.append(row)
+        return np.array(code[::-1], np.int32).reshape(-1, 4)
+
+
+def _on_scalars(op: Op) -> Op:
+    """With unrelated variables for its operands, so that no rule can take a shortcut."""
+    scalars = lambda atoms: tuple(Var(a.aval.update(shape=(), weak_type=False)) for a in atoms)
+    return dataclasses.replace(op, inputs=scalars(op.inputs), outputs=scalars(op.outputs))
