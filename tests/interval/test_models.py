@@ -50,7 +50,7 @@ def flax_cnn():
 
 
 def flax_attention():
-    return flax_model((4, 8), fl.LayerNorm(), fl.SelfAttention(2), fl.Dense(2), fl.log_softmax)
+    return flax_model((4, 8), fl.LayerNorm(), fl.MultiHeadAttention(2), fl.Dense(2), fl.log_softmax)
 
 
 def around(shape, radius):
