@@ -11,7 +11,7 @@ from jaxnsd._kinks import selects, softmax
 from jaxnsd._kinks.known import KNOWN, interp_with_ends, recognise
 from jaxnsd._kinks.rewriter import Atoms, Rewriter, Rule, literal
 from jaxnsd._kinks.where import with_wheres
-from jaxnsd._program import Constant, Op, Program, is_float
+from jaxnsd._program import Constant, Op, Program, is_float, is_jax_file
 
 
 def normalise(
@@ -43,6 +43,8 @@ def normalise(
 def _call(known: Collection[str], keep: Callable[[Op], bool], rewriter: Rewriter, op: Op) -> Atoms:
     if keep(op):
         return rewriter.append(op)
+    if (rate := _gaussian_rate(op)) is not None:
+        return [rewriter.emit(lambda x: lax.exp(-rate * lax.square(x)), *op.inputs, at=op)]
     if "interp" in known and (formula := interp_with_ends(op)):
         return [rewriter.emit(formula, *op.inputs, at=op)]
     call = recognise(op) if op.params["function"].lstrip("_") in known else None
@@ -51,6 +53,13 @@ def _call(known: Collection[str], keep: Callable[[Op], bool], rewriter: Rewriter
     # A function may call another of its name, as `jnp.logaddexp` does.
     body = normalise(op.bodies[0], set(known) - {call.function}, keep)
     return rewriter.append(dataclasses.replace(call, bodies=(body,)), (call.function, call.maps))
+
+
+def _gaussian_rate(call: Op) -> float | None:
+    """`a`, if this is JAX's `exp(-a * x**2)`, which takes `x` apart by its bits."""
+    is_own = call.params["kind"] == "custom_jvp" and is_jax_file(call.params["file"])
+    rates = {"exp_neg_sq": 1.0, "exp_neg_half_sq": 0.5}
+    return rates.get(call.params["function"]) if is_own and len(call.inputs) == 1 else None
 
 
 def _cast(rewriter: Rewriter, op: Op) -> Atoms | None:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxnsd._interval import endpoints
+from jaxnsd._interval.complex.lowering import is_complex
 from jaxnsd._interval.methods import as_interval
 from jaxnsd._interval.rules.values import broadcast
 from jaxnsd._interval.transform import Boxed, is_interval, user_rules
@@ -42,6 +43,8 @@ class Call(NamedTuple):
             pairs = zip(_matched(structure, center), leaves, strict=True)
             center = [_center(z, x) for z, x in pairs if is_variable(x)]
         boxed = Boxed.trace(g, (others, args, kwargs, variables), {})
+        if any(map(is_complex, boxed.program.outputs)):
+            raise TypeError(f"`{name}` needs real results: return the real and imaginary parts.")
         return Call(boxed, jax.tree.structure(variables, is_interval), center)
 
     def run(self, function: Callable[..., Any], *static: Hashable) -> Any:

@@ -10,12 +10,14 @@ from jax import lax
 from jaxnsd import (
     Interval,
     UnsupportedPrimitiveError,
+    bound,
     contract,
     interval,
     interval_grad,
     interval_hessian,
     interval_jacobian,
 )
+from tests.quick import quick_jit
 
 C = 0.75 - 1.5j
 # name: (in JAX, in mpmath)
@@ -68,10 +70,11 @@ def test_functions_are_enclosed_and_tight(name, x64, strict):
     if name == "parts":
         f = jax.numpy_dtype_promotion("standard")(f)
     box = boxes(np.float64)
-    result = interval(f)(box)
+    bounded = quick_jit(interval(f))
+    result = bounded(box)
     assert result.dtype == box.dtype
     assert_encloses(result, box, exact)
-    thin = interval(f)(Interval(box.hi, box.hi))
+    thin = bounded(Interval(box.hi, box.hi))
     assert (abs(np.asarray(thin.width)) < 1e-11 * (1 + abs(np.asarray(thin.mid)))).all()
 
 
@@ -85,7 +88,7 @@ def test_single_precision():
 @pytest.mark.parametrize("name", INVERSES)
 def test_a_point_on_a_cut_has_the_value_of_positive_zero(name, x64):
     z = np.array([complex(x, y) for x in (-2.5, -0.5, 0, 0.5, 2.5) for y in (-2.5, -0.5, 0, 2.5)])
-    result = interval(getattr(jnp, name))(Interval(z, z))
+    result = quick_jit(interval(getattr(jnp, name)))(Interval(z, z))
     np.testing.assert_allclose(result.mid, getattr(np, name)(z), atol=1e-12)
     assert abs(np.asarray(result.width)).max() < 1e-11
 
@@ -112,12 +115,13 @@ def test_arrays_and_control_flow(x64):
             z.at[jnp.array([0, 0])].add(1j).at[1].set(z.prod())[jnp.array([3, 1, 0])].cumsum(),
             lax.cond(z[0].real > 9, lambda: 1j * z, lambda: jnp.where(z == 0, 1j, z)),
             z[0] ** jnp.array([-3, 0, 5]),
+            jax.grad(lambda t: jnp.polyval(a[1], t), holomorphic=True)(z[0]),
             jnp.convolve(z, a[1]),
             jnp.fft.fft(z[:3]),
             jnp.fft.irfft(jnp.fft.rfft(z.real) * z[:3]),
         ]
 
-    for result, plain in zip(interval(f)(Interval(z, z)), jax.jit(f)(z), strict=True):
+    for result, plain in zip(quick_jit(interval(f))(Interval(z, z)), quick_jit(f)(z), strict=True):
         np.testing.assert_allclose(result.mid, plain, atol=1e-12)
         assert abs(np.asarray(result.width)).max() < 1e-11
 
@@ -133,7 +137,7 @@ def test_a_real_function_with_complex_intermediates(x64):
 
 def test_holomorphic_derivatives(x64):
     box = boxes(np.float64, 30)
-    first = jax.vmap(interval_jacobian(lambda z: z**3 * jnp.log(z)))(box)
+    first = quick_jit(jax.vmap(interval_jacobian(lambda z: z**3 * jnp.log(z))))(box)
     assert_encloses(first, box, lambda z: z**2 * (3 * mp.log(z) + 1))
     assert_encloses(jax.vmap(interval_hessian(jnp.sin))(box), box, lambda z: -mp.sin(z))
     z = np.array([1 + 2j, 3 - 1j])
@@ -156,6 +160,8 @@ def test_what_is_not_holomorphic_is_refused():
     with pytest.raises(TypeError, match="all results are complex"):
         interval_grad(abs)(box)
     assert 1 in interval_jacobian(lambda z: z.real + 1j * z.imag, holomorphic=True)(box)
+    with pytest.raises(TypeError, match="real results"):
+        bound(lambda x: 1j * x)(box.real)
     with pytest.raises(UnsupportedPrimitiveError, match="sort"):
         interval(jnp.sort)(box[None])
 

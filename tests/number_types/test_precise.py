@@ -82,6 +82,11 @@ def test_derivatives():
     assert_precise(hessian[1, 2], lambda: mp.diff(g, x.tolist(), (0, 1, 1)))
 
 
+def test_the_derivative_of_erf_has_jaxs_rounded_constant():
+    slope = with_precision(jax.grad(lax.erf), 200)(0.5)
+    assert_precise(slope, lambda: float(2 / np.sqrt(np.pi)) * mp.exp(-0.25))
+
+
 def test_complex():
     f = lambda z: jnp.sqrt(z) * jnp.exp(1j * z) / (z**2 + 1)
     g = lambda z: mp.sqrt(z) * mp.exp(1j * z) / (z**2 + 1)

@@ -45,6 +45,7 @@ EXACT = {
     ),
     "delay": recurrence(lambda c, t: ((c[1], t), c[0] * t)),
     "memory": recurrence(lambda c, t: ((c[0] + t, c[1]), c[0]), reverse=True),
+    "table": lambda x: jnp.interp(x, jnp.arange(-5.0, 5), jnp.arange(10.0) ** 2),
     "map": lambda x: lax.map(jnp.sin, x),
     "total": lambda x: lax.scan(lambda c, t: (c + t, None), 0.0, x[2:])[0],
     "counter": lambda x: lax.fori_loop(1, N, lambda i, y: y.at[i].add(x[i - 1]), x),
@@ -94,12 +95,16 @@ def test_a_hessian():
     assert sparse.indices.tolist() == [[i, j] for i in range(6) for j in range(6) if abs(i - j) < 2]
 
 
-def test_pytrees_and_a_hessian_of_a_vector():
-    f = lambda p, c: {"u": p["x"] ** 2 * p["a"], "v": c}
-    args = {"x": BOX.reshape(2, 3), "a": 2.0}, Interval(0, 1)
-    for transform in (interval_jacobian, interval_hessian):
-        sparse, dense = both(transform, f, *args, argnums=(0, 1))
-        jax.tree.map(assert_agree, sparse, dense, is_leaf=lambda x: hasattr(x, "todense"))
+def test_pytrees():
+    f = lambda p, c: {"u": p["x"] ** 2 * p["a"], "v": c * p["a"]}
+    sparse, dense = both(interval_jacobian, f, {"x": BOX.reshape(2, 3), "a": 2.0}, Interval(0, 1))
+    jax.tree.map(assert_agree, sparse, dense, is_leaf=lambda x: hasattr(x, "todense"))
+
+
+def test_a_hessian_of_a_vector():
+    sparse, dense = both(interval_hessian, lambda x: x[1:] * x[:-1], BOX)
+    assert_agree(sparse, dense)
+    assert len(sparse.values) == 10
 
 
 def test_complex():

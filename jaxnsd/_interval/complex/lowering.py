@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxnsd._interval.complex import formulas, fourier
 from jaxnsd._interval.complex.formulas import FORMULAS, Pair, Real
 from jaxnsd._interval.exact import is_sampler
-from jaxnsd._interval.rules.expansions import EXPANSIONS
+from jaxnsd._interval.rules.expansions import EXPANSIONS, POLYNOMIALS
 from jaxnsd._interval.rules.movement import applies_function
 from jaxnsd._program import MOVEMENT, Atom, Interpreter, Op, Program, Values
 from jaxnsd._program.closed import closed_program
@@ -185,6 +185,7 @@ _RULES: dict[str, Callable[..., Any]] = {
 # In terms of other complex operations.
 _FORMS: dict[str, Callable[..., Array]] = {
     **{name: EXPANSIONS[name] for name in ("reduce_prod", "cumprod", "scatter-mul")},
+    **POLYNOMIALS,
     "fft": fourier.fft,
     "one_minus_square": lambda op, z: 1 - z**2,
 }

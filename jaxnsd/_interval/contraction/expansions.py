@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxnsd._interval import hooks
 from jaxnsd._interval.interpreter import prepare
-from jaxnsd._interval.rules.expansions import EXPANSIONS, windows
+from jaxnsd._interval.rules.expansions import EXPANSIONS, POLYNOMIALS, windows
 from jaxnsd._kinks import Known
 from jaxnsd._kinks.rewriter import traced
 from jaxnsd._kinks.where import is_elementwise
@@ -58,20 +58,10 @@ def _cumulative_sum(op: Op) -> Callable[..., Array] | None:
     return cumulative_sum
 
 
-def _polynomial(op: Op) -> Callable[..., Array]:
-    def horner(x: Array, *coefficients: Array) -> Array:
-        total = coefficients[-1]
-        for coefficient in reversed(coefficients[:-1]):
-            total = total * x + coefficient
-        return jnp.broadcast_to(total, op.outputs[0].shape)
-
-    return horner
-
-
 _EXPANSIONS: dict[str, Callable[[Op], Callable[..., Array] | None]] = {
     "dot_general": _dot,
     "cumsum": _cumulative_sum,
-    "polynomial": _polynomial,
+    "polynomial": lambda op: functools.partial(POLYNOMIALS[op.name], op),
     **dict.fromkeys(
         ("reduce_prod", "cumprod", "cumlogsumexp"),
         lambda op: functools.partial(EXPANSIONS[op.name], op),

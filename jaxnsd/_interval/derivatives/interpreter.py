@@ -1,6 +1,5 @@
 """Running a program on values with tangents."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,21 +13,14 @@ from jaxnsd._interval.derivatives.duals import Dual, sum_of, surge, tangent_of, 
 from jaxnsd._interval.derivatives.table import ANY_TYPE, FLOAT
 from jaxnsd._interval.derivatives.tangents import jumps
 from jaxnsd._interval.interpreter import ArrayInterpreter, prepare
-from jaxnsd._interval.rules.expansions import EXPANSIONS, cumulative, windows
+from jaxnsd._interval.rules.expansions import EXPANSIONS, POLYNOMIALS, cumulative, windows
 from jaxnsd._interval.rules.table import rule_for
 from jaxnsd._kinks import Known, Where, impulse, step, total
 from jaxnsd._program import Op, Values, is_float, unsupported
 
-
-def _polynomial(op: Op, x: Array, *coefficients: Array) -> Array:
-    horner = functools.reduce(lambda total, c: total * x + c, coefficients[::-1])
-    return jnp.broadcast_to(horner, op.outputs[0].shape)
-
-
 DIFFERENTIABLE_FORMS: dict[str, Callable[..., Any]] = {
     **EXPANSIONS,
-    **dict.fromkeys(("fma", "fmuladd"), lambda op, x, y, z: x * y + z),
-    "polynomial": _polynomial,
+    **POLYNOMIALS,
     "clamp": lambda op, least, x, greatest: lax.min(lax.max(x, least), greatest),
     "cummax": cumulative(lax.max),
     "cummin": cumulative(lax.min),

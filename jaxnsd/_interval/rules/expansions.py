@@ -100,3 +100,15 @@ EXPANSIONS: dict[str, Callable[..., Any]] = {
     "triangular_solve": _triangular_solve,
     "scatter-mul": _scatter_mul,
 }
+
+
+def _polynomial(op: Op, x: Array, *coefficients: Array) -> Array:
+    horner = functools.reduce(lambda total, c: total * x + c, coefficients[::-1])
+    return jnp.broadcast_to(horner, op.outputs[0].shape)
+
+
+# These have interval rules of their own, and are expanded only for other purposes.
+POLYNOMIALS: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(("fma", "fmuladd"), lambda op, x, y, z: x * y + z),
+    "polynomial": _polynomial,
+}

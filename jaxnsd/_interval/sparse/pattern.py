@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxnsd._interval.arithmetic.table import ELEMENTWISE
 from jaxnsd._interval.interpreter import prepare
 from jaxnsd._interval.rules.expansions import EXPANSIONS, windows
 from jaxnsd._interval.sparse import rules, scans
@@ -128,9 +129,8 @@ class _SetInterpreter(Interpreter):
         if op.name in _FORMS:
             form = closed_program(functools.partial(_FORMS[op.name], op), op.inputs)
             return self.run(prepare(form), args)
-        rule = (
-            rules.elementwise if is_elementwise(op) else rules.RULES.get(op.name, rules.everything)
-        )
+        is_pointwise = is_elementwise(op) or op.name in ELEMENTWISE
+        rule = rules.elementwise if is_pointwise else rules.RULES.get(op.name, rules.everything)
         return rule(op, *map(self.lift, args or [0]))
 
     def call(self, op: Op, args: Values) -> Values:

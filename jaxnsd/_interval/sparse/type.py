@@ -21,6 +21,7 @@ class SparseInterval(eqx.Module):
     values: Interval
     shape: tuple[int, ...] = eqx.field(static=True)
 
+    @jax.jit
     def todense(self) -> Interval:
         """The dense Interval, after any leading axes that `vmap` added."""
         if self.indices.ndim > 2:
