@@ -1,6 +1,7 @@
 """Evaluating a program on Intervals."""
 
 import collections
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -140,6 +141,10 @@ class IntervalInterpreter(ArrayInterpreter):
             return super().cond(op, args)
         self._check_results(op)
         return control.cond(op, args, self.run)
+
+    def scan(self, op: Op, args: Values) -> Values:
+        # Unrolled, a carry with several users would be copied into each, at every step.
+        return super().scan(dataclasses.replace(op, params={**op.params, "unroll": 1}), args)
 
     def while_loop(self, op: Op, args: Values) -> Values:
         try:

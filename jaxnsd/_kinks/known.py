@@ -25,6 +25,7 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
 }
 # name: (function, the least rank of each argument)
 _ON_ARRAYS = {"interp": (jnp.interp, (0, 1, 1)), "solve": (jnp.linalg.solve, (2, 1))}
+_IGNORING_NAN = {"fmax": jnp.maximum, "fmin": jnp.minimum}
 _ALONG_AXES = frozenset({"softmax", "log_softmax", "logsumexp"})
 
 KNOWN = frozenset(_ELEMENTWISE) | _ALONG_AXES | frozenset(_ON_ARRAYS)
@@ -65,11 +66,24 @@ def recognise(call: Op) -> Known | None:
     if len(call.outputs) != 1 or not any(map(is_float, call.inputs)):
         return None
     if name in _ON_ARRAYS:
-        maps = _maps(*_ON_ARRAYS[name], call.bodies[0]) if is_float(call.outputs[0]) else None
+        function, ranks = _ON_ARRAYS[name]
+        maps = _maps(function, ranks, call.bodies[0]) if is_float(call.outputs[0]) else None
     else:
         maps = () if _is_elementwise(name, call) else None
     fields = {field.name: getattr(call, field.name) for field in dataclasses.fields(Op)}
     return None if maps is None else Known(**fields, function=name, maps=maps)
+
+
+def with_nan_tests(call: Op) -> Callable[..., Any] | None:
+    """If `call` is `fmax` or `fmin`, the same without relying on how NaN compares."""
+    name = call.params["function"]
+    if name not in _IGNORING_NAN or len(call.outputs) != 1 or not is_float(call.outputs[0]):
+        return None
+
+    def formula(x: Any, y: Any) -> Any:
+        return jnp.where(x != x, y, jnp.where(y != y, x, _IGNORING_NAN[name](x, y)))
+
+    return formula if _is_elementwise(name, call) else None
 
 
 def interp_with_ends(call: Op) -> Callable[..., Any] | None:
@@ -95,7 +109,7 @@ def _interp_within(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None
 
 def _is_elementwise(name: str, call: Op) -> bool:
     body = call.bodies[0]
-    if name not in _ELEMENTWISE or len(call.inputs) > 2:
+    if name not in (*_ELEMENTWISE, *_IGNORING_NAN) or len(call.inputs) > 2:
         return False
     if {(), *(atom.shape for atom in call.inputs)} != {(), call.outputs[0].shape}:
         return False
@@ -108,7 +122,7 @@ def _reference(name: str, types: tuple[tuple[Any, bool], ...], x64: bool) -> Has
     scalars = [jax.ShapeDtypeStruct((), dtype, weak_type=weak) for dtype, weak in types]
     try:
         with jax.numpy_dtype_promotion("standard"):
-            return _formula(trace(_ELEMENTWISE[name], *scalars).program)
+            return _formula(trace(_ELEMENTWISE.get(name) or getattr(jnp, name), *scalars).program)
     except (TypeError, ValueError):  # JAX's function takes no such arguments.
         return None
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxnsd._kinks import selects, softmax
-from jaxnsd._kinks.known import KNOWN, interp_with_ends, recognise
+from jaxnsd._kinks.known import KNOWN, interp_with_ends, recognise, with_nan_tests
 from jaxnsd._kinks.rewriter import Atoms, Rewriter, Rule, literal
 from jaxnsd._kinks.where import with_wheres
 from jaxnsd._program import Constant, Op, Program, is_float, is_jax_file
@@ -45,7 +45,7 @@ def _call(known: Collection[str], keep: Callable[[Op], bool], rewriter: Rewriter
         return rewriter.append(op)
     if (rate := _gaussian_rate(op)) is not None:
         return [rewriter.emit(lambda x: lax.exp(-rate * lax.square(x)), *op.inputs, at=op)]
-    if "interp" in known and (formula := interp_with_ends(op)):
+    if formula := with_nan_tests(op) or ("interp" in known and interp_with_ends(op)):
         return [rewriter.emit(formula, *op.inputs, at=op)]
     call = recognise(op) if op.params["function"].lstrip("_") in known else None
     if call is None:

@@ -36,6 +36,8 @@ VALUES = [
     (lambda x: jnp.where(x > 0, jnp.log(x), 3), (-2, -1), (3, 3), True),
     (huber, (-3, 0.5), (0, 2.5), True),
     (lambda x: lax.cond(x > 1, lambda: x - 1, lambda: 1 - x), (0, 3), (0, 2), True),
+    (lambda x: jnp.fmax(jnp.sqrt(x), -1.0), (-1, 4), (-1, 2), False),
+    (lambda x: jnp.fmin(x, 1.0), (-1, 4), (-1, 1), True),
     (lambda x: jnp.nan_to_num(x), (1, 2), (1, 2), True),
 ]
 GRADIENTS = [
