@@ -27,7 +27,7 @@ def _cumsum(op: Op, x: Balls) -> Balls:
 
 
 def matrix(x: Balls) -> arb_mat:
-    return arb_mat(*x.shape, x.ravel().tolist())
+    return arb_mat(x.shape[0], x.shape[1], x.ravel().tolist())
 
 
 def entries(x: arb_mat) -> Balls:
@@ -42,13 +42,13 @@ def _dot_general(op: Op, a: Balls, b: Balls) -> Balls:
 
 
 def _convolution(op: Op, image: Balls, kernel: Balls) -> Balls:
-    image, kernel = (np.append(x, arb(0)) for x in (image, kernel))  # For the label -1.
+    image, kernel = (np.append(x, lift(0)) for x in (image, kernel))  # For the label -1.
     terms = (image[i] * kernel[k] for i, k in places.convolution_terms(op))
     return sum(terms, lift(np.zeros(op.outputs[0].shape)))
 
 
 def scatter_add(op: Op, x: Balls, indices: np.ndarray, updates: Balls) -> Balls:
-    result = np.append(x, arb(0))  # The last place takes what is dropped.
+    result = np.append(x, lift(0))  # The last place takes what is dropped.
     combine = np.add if op.name == "scatter-add" else np.subtract
     combine.at(result, places.destinations(op, indices).ravel(), updates.ravel())
     return result[:-1].reshape(x.shape)

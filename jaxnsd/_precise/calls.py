@@ -7,6 +7,7 @@ import flint
 import jax
 import numpy as np
 from flint import acb, acb_mat, arb, arb_mat
+from jax.core import Tracer
 
 from jaxnsd._interval.interpreter import prepare
 from jaxnsd._interval.transform import is_interval
@@ -27,7 +28,7 @@ def call(f: Callable[..., Any], bits: int, args: Sequence[Any], kwargs: dict[str
         return f(*args, **kwargs)
 
     program, consts, unflatten = trace(flat, *map(_stand_in, leaves))
-    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((consts, leaves))):
+    if any(isinstance(x, Tracer) for x in jax.tree.leaves((consts, leaves))):
         raise TypeError(
             "`with_precision` runs on the host, not under `jit`, `vmap` or `grad`. Put them "
             "inside: `with_precision(jax.grad(f), bits)`."

@@ -15,7 +15,7 @@ from jaxnsd._program import Atom, Op, Program, Values, is_float
 Run = Callable[[Program, Sequence[Any]], Values]
 
 
-def ends(x: Any) -> tuple[np.ndarray, np.ndarray]:
+def ends(x: Any) -> tuple[np.ndarray, ...]:
     """The least and the greatest values of integers or booleans."""
     return (np.asarray(x.lo), np.asarray(x.hi)) if isinstance(x, Interval) else (np.asarray(x),) * 2
 

@@ -153,7 +153,7 @@ class BallInterpreter(Interpreter):
             raise unsupported(self._name, op, _ADVICE)
         fill = op.params.get("fill_value")
         data = [balls.lift(args[i]).ravel() for i in data_positions(op)]
-        pool = np.concatenate([*data, [arb.nan() if fill is None else arb(float(fill))]])
+        pool = np.concatenate([*data, balls.lift([np.nan if fill is None else float(fill)])])
         return [np.asarray(pool[labels], object) for labels in places.sources(op, args)]
 
     def _by_interval_rule(self, op: Op, args: Values) -> Values:

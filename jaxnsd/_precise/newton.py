@@ -67,7 +67,7 @@ class System:
         system = np.column_stack([self._run(self._jacobian, box)[0], at_centre])
         if not all(x.is_finite() for x in system.flat):
             return idle
-        offset = np.append(box - centre, arb(1))
+        offset = np.append(box - centre, balls.lift(1))
         inverse, pivots = _preconditioner(system[:, :-1], weights)
         if _excludes_zero(system @ offset):
             return idle._replace(is_excluded=True)
@@ -117,8 +117,8 @@ def _gauss_seidel(system: Balls, pivots: dict[int, int], offset: Balls) -> Step:
             narrowed[j] = offset[j] if is_excluded else image[j].intersection(offset[j])
             solved.append(j)
     is_solved = len(solved) == len(system) and not is_excluded
-    spread = max(sum(float(row[j].rad() * offset[j].rad()) for j in solved) for row in system)
-    is_promising = is_solved and spread <= 0.4 * max(float(offset[j].rad()) for j in solved)
+    spread = max(sum(float(row[j].rad() * offset.item(j).rad()) for j in solved) for row in system)
+    is_promising = is_solved and spread <= 0.4 * max(float(offset.item(j).rad()) for j in solved)
     is_dependent = np.isin(np.arange(len(offset) - 1), solved)
     return Step(
         narrowed[:-1], image[:-1], is_dependent, is_solved, is_promising, False, is_excluded

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.core import Tracer
 
 from jaxnsd._interval.complex import formulas, fourier
 from jaxnsd._interval.complex.formulas import FORMULAS, Pair, Real
@@ -50,7 +51,7 @@ def _split(atoms: Sequence[Atom], values: Sequence[Any]) -> Values:
     def split(atom: Atom, z: Any) -> Any:
         if isinstance(z, Pair) or not is_complex(atom):
             return z
-        if isinstance(z, jax.core.Tracer):
+        if isinstance(z, Tracer):
             return Pair(lax.real(z), lax.imag(z))
         z = np.asarray(z, atom.dtype)
         # By its bits, since the processor may take a subnormal for zero.

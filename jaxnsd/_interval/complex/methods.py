@@ -32,7 +32,7 @@ def cast(z: Any, dtype: np.dtype) -> Interval:
     return rectangle(*(methods.as_interval(side, part) for side in _sides(z)))
 
 
-def _operator(function: Callable[..., Array]) -> Callable[..., Interval]:
+def _operator(function: Callable[..., Any]) -> Callable[..., Interval]:
     def apply(*operands: Any) -> Interval:
         dtype = endpoints.common_dtype(*(x.lo if isinstance(x, Interval) else x for x in operands))
         return interval(function)(*(cast(x, np.dtype(dtype)) for x in operands))

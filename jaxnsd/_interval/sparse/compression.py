@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import sparse
 
 from jaxnsd._interval.derivatives.jacobians import WeakDerivative
 from jaxnsd._interval.sparse import colouring
@@ -32,10 +31,10 @@ def compress(
 
     If `is_paired`, the two halves of the output get the same pattern.
     """
-    matrix = pattern(program, known)
+    matrix: Matrix = pattern(program, known)
     if is_paired:
         half = matrix.shape[0] // 2
-        matrix = sparse.vstack([matrix[:half] + matrix[half:]] * 2, "csr")
+        matrix = (matrix[:half] + matrix[half:])[np.tile(np.arange(half), 2)]
     matrix.sort_indices()
     rows, columns = matrix.nonzero()
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxnsd._interval.arithmetic.table import ELEMENTWISE
@@ -80,7 +81,7 @@ class _SetInterpreter(Interpreter):
     def lift(self, value: Any) -> Sets:
         if isinstance(value, Sets):
             return value
-        if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.extended):
+        if jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.extended):
             return Sets.constant(np.ones(value.shape, bool), self._width)
         return Sets.constant(np.asarray(np.asarray(value) != 0), self._width)
 
