@@ -24,7 +24,9 @@ def test_the_complex_roots_of_a_polynomial():
     result = find_roots(f, Interval(-2 - 2j, 2 + 2j))
     assert result.complete and not len(result.possible)
     with mp.workprec(200):
-        assert_each_once(result.verified, mp.polyroots(coefficients, maxsteps=200, extraprec=200))
+        exact = lambda z: sum(c * z**k for k, c in enumerate(coefficients[::-1]))
+        roots = [mp.findroot(exact, complex(z)) for z in np.roots(coefficients)]
+        assert_each_once(result.verified, roots)
 
 
 def close_pair(x, gap):

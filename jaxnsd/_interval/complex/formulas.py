@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnsd._kinks import total
+from jaxnsd._kinks import positive, total
 
 
 class Pair(NamedTuple):
@@ -167,7 +167,8 @@ def _acos(z: Pair) -> Pair:
 
 def _acosh(z: Pair) -> Pair:
     a, b = _sqrt(Pair(z.re - 1, z.im)), _sqrt(_one_plus(z))
-    return Pair(lax.asinh(multiply(_conj(a), b).re), 2 * lax.atan2(a.im, b.re))
+    # `jnp.acosh` negates a result whose real part may be negative, which it never is.
+    return Pair(positive(lax.asinh(multiply(_conj(a), b).re)), 2 * lax.atan2(a.im, b.re))
 
 
 def _atanh(z: Pair) -> Pair:
