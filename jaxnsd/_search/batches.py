@@ -110,7 +110,9 @@ def _with_model(
     program: Program, stage: Stage, mesh: Mesh | None, tape_dtype: Any, rules: Hashable, *args: Any
 ) -> Any:
     tape = None if tape_dtype is None else record(program, tape_dtype)
-    bound = lambda batch, operands, *shared: stage(Model(program, *operands, tape), batch, *shared)
+    bound = lambda batch, operands, *shared: stage(
+        Model(program, *operands, tape=tape), batch, *shared
+    )
     return _on_devices(bound, mesh, *args)
 
 

@@ -1,6 +1,7 @@
 """Arrays of boxes on the host."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,7 +23,7 @@ def where(mask: np.ndarray, boxes: np.ndarray) -> np.ndarray:
     return boxes.compress(mask, axis=-1)
 
 
-def select(index: np.ndarray, tree: tuple) -> tuple:
+def select(index: np.ndarray, tree: Any) -> Any:
     """The boxes that a mask or a list of indices chooses, from each array in a pytree."""
     index = np.flatnonzero(index) if index.dtype == bool else index
     return jax.tree.map(lambda x: x.take(index, axis=-1), tree)
@@ -88,7 +89,7 @@ def has_shrunk(before: np.ndarray, after: np.ndarray, was_wide: np.ndarray) -> n
     """Whether a box gained so much that another round should come before a cut."""
     is_halved = widths(after) < widths(before) / 2
     has_new_bound = (np.isinf(before) & ~np.isinf(after)).any((0, 1))
-    return (was_wide.any(0) & (is_halved | ~was_wide).all(0)) | has_new_bound
+    return np.asarray((was_wide.any(0) & (is_halved | ~was_wide).all(0)) | has_new_bound)
 
 
 def check_bounded(name: str, boxes: np.ndarray) -> None:

@@ -80,7 +80,10 @@ class Player:
 
     def _play(self, step: Callable[[Any, Array], Any], state: Any, *, reverse: bool = False) -> Any:
         return lax.scan(
-            lambda s, row: (step(s, row), None), state, self._tape.code, reverse=reverse
+            lambda s, row: (step(s, row), None),
+            state,
+            jnp.asarray(self._tape.code),
+            reverse=reverse,
         )[0]
 
     def _by_kind(self, rule: Callable[..., Any], row: Array, *args: Any) -> Any:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.core import Tracer
 
 from jaxnsd._interval.complex.lowering import is_complex
 from jaxnsd._interval.complex.rectangles import rectangle
@@ -77,7 +78,7 @@ def _check_box(name: str, box: Any, sides: Sequence[Interval]) -> None:
 
 
 def _check_concrete(name: str, values: Any) -> None:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(values)):
         raise TypeError(
             f"`{name}` cannot run under `jit`, `vmap` or `grad`: the number of boxes depends on "
             "the data. Call it outside; it compiles its own steps."

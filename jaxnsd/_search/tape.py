@@ -81,7 +81,9 @@ def record(program: Program, dtype: np.dtype) -> Tape | None:
     read = [atom for op in program.ops for atom in op.inputs] + list(program.outputs)
     constants = list(dict.fromkeys(atom for atom in read if isinstance(atom, Constant)))
     recorder = _Recorder()
-    places = {atom: recorder.fresh(atom.shape) for atom in (*program.inputs, *constants)}
+    places: dict[Any, np.ndarray] = {
+        atom: recorder.fresh(atom.shape) for atom in (*program.inputs, *constants)
+    }
     for op in program.ops:
         operands = [places[atom] for atom in op.inputs]
         found = _MOVES.get(op.name, recorder.add)(op, *operands)

@@ -174,7 +174,7 @@ def conic(x, c):
 def test_both_axes_are_covered(x64, lo):
     result = find_roots(conic, Interval([lo, lo], [1, 1]), args=(np.array([1.0, 0]),))
     line = np.concatenate([np.linspace(lo, 1, 101), np.geomspace(1e-14, 1, 50)])
-    assert result.complete and len(result.possible) <= 1
+    assert result.complete and (result.possible.width.min(1) <= 1e-9).all()
     assert is_covered(result, [p for t in line for p in ([t, 0], [0, t])]).all()
 
 

@@ -54,7 +54,7 @@ def find_minimum(
     """
     limits = options.check_seconds(max_seconds), options.check_count("max_boxes", max_boxes)
     tol = None if tol is None else options.check_positive("tol", tol)
-    others = constraints if isinstance(constraints, list | tuple) else [constraints]
+    others: Any = constraints if isinstance(constraints, list | tuple) else [constraints]
     problem = pose(MinimumSearch.name, [f, *(g for g in others if g is not None)], box, args)
     if problem.sizes[0] != 1:
         raise TypeError(

@@ -127,8 +127,8 @@ class MinimumSearch:
     def trimmed(self, boxes: np.ndarray, best: Best, room: int) -> np.ndarray:
         """Finished boxes, without what the final best value rules out.
 
-        A wide box can have an exact lower bound. Within a small budget it is cut until its centre
-        is nearly a minimiser, so as to show where the minimisers are.
+        A wide box can have an exact lower bound. Within a small budget it is cut until it is small
+        and its centre nearly a minimiser, so as to show where the minimisers are.
         """
         for _ in range(_TRIMS):
             boxes = self._contracted(boxes, best)
@@ -137,8 +137,9 @@ class MinimumSearch:
             step = self.bounds(boxes, best)
             step = bx.select(bx.is_occupied(step.narrowed), step)
             boxes, scores = step.narrowed, _useful(step)
-            is_cut = (step.upper > best.upper + 16 * self.gap(best)) & (scores > 0).any(0)
-            is_cut &= np.isfinite(boxes).all((0, 1))
+            is_cut = step.upper > best.upper + 16 * self.gap(best)
+            is_cut |= ((bx.reach(boxes, self.domain) > 1 / 64) & (scores > 0)).any(0)
+            is_cut &= (scores > 0).any(0) & np.isfinite(boxes).all((0, 1))
             if not is_cut.any() or bx.count(boxes) + is_cut.sum() > min(room, _MOST_TRIMMED):
                 break
             halves = bx.bisected(*bx.select(is_cut, (boxes, scores)))
