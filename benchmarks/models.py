@@ -80,3 +80,11 @@ def transformer(batch, length, width, ties):
         return jnp.mean(x**2)
 
     return loss, params, tokens
+
+
+def scanned_blocks(depth, batch, wrap_block):
+    """Residual blocks of widths 16-512-16 under `scan`, whose memory is in their hidden layers."""
+    rng = np.random.default_rng(0)
+    params = _normal(rng, depth, 16, 512, fan_in=16), _normal(rng, depth, 512, 16, fan_in=512)
+    block = wrap_block(lambda x, w: (x + jax.nn.relu(x @ w[0]) @ w[1], None))
+    return lambda params, x: lax.scan(block, x, params)[0].sum(), params, _normal(rng, batch, 16)

@@ -1,5 +1,7 @@
 """`clarke_grad` over `jax.grad`, both jitted: time per step, compile time and temporary memory."""
 
+import statistics
+
 import jax
 
 from jaxnsd import clarke_grad
@@ -10,14 +12,20 @@ from .harness import compare, compile_call
 MLP = (784, 512, 512, 512, 10)
 
 
-def measure(case, problem, seconds, wrap=lambda gradient: gradient):
+def compile_afresh(f, args):
+    jax.clear_caches()
+    return compile_call(f, *args)
+
+
+def measure(case, problem, seconds, wrap=lambda gradient: gradient, compilations=1):
     loss, *args = problem
-    jax.clear_caches()
-    baseline = compile_call(wrap(jax.grad(loss)), *args)
-    jax.clear_caches()
-    ours = compile_call(wrap(clarke_grad(loss)), *args)
+    ratios = []
+    for _ in range(compilations):
+        baseline = compile_afresh(wrap(jax.grad(loss)), args)
+        ours = compile_afresh(wrap(clarke_grad(loss)), args)
+        ratios.append(ours.compile_seconds / baseline.compile_seconds)
     costs = {
-        "compile_ratio": ours.compile_seconds / baseline.compile_seconds,
+        "compile_ratio": statistics.median(ratios),
         "memory_ratio": ours.temporary_bytes / max(baseline.temporary_bytes, 1),
     }
     return compare(case, ours, baseline, "jax.grad", seconds, **costs)
@@ -45,6 +53,5 @@ def cases(quick):
 
 def run(quick):
     seconds = 0.05 if quick else 1.5
-    compile_call(jax.grad(lambda x: jax.numpy.sin(x @ x).sum()), jax.numpy.eye(2))  # Starts XLA.
     for case, problem in cases(quick):
-        yield measure(case, problem, seconds)
+        yield measure(case, problem, seconds, compilations=1 if quick else 3)

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import Interval, MinimumResult, RootsResult, abs_linearize, bound
-from ._interval.transform import is_interval
+from jaxnsd import Interval, MinimumResult, RootsResult, abs_linearize, bound
+from jaxnsd._interval.transform import is_interval
 
 try:
     from matplotlib import pyplot

@@ -10,7 +10,7 @@ from jax import lax
 from jax.core import Tracer
 from jax.custom_derivatives import SymbolicZero
 
-from .._program import Op, Values, is_dynamic, is_inexact, split_leaves
+from jaxnsd._program import Op, Values, is_dynamic, is_inexact, split_leaves
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._kinks import Known, Where
-from .._kinks.choice import Choice
-from .._kinks.meeting import branches_meet
-from .._kinks.rewriter import Rewriter, literal, unstretched
-from .._program import Atom, Op, Values, Var, is_float
-from .piecewise import generic
+from jaxnsd._abs_normal.piecewise import generic
+from jaxnsd._kinks import Known, Where
+from jaxnsd._kinks.choice import Choice
+from jaxnsd._kinks.meeting import branches_meet
+from jaxnsd._kinks.rewriter import Rewriter, literal, unstretched
+from jaxnsd._program import Atom, Op, Values, Var, is_float
 
 _ROUNDINGS = 8  # A gap of so many rounding errors is no jump: 3 * 0.1 is not quite 0.3.
 _PROBES = ((1.0, 1.5), (3.0, 0.0), (-3.0, 0.0), (1e3, 0.0), (-1e3, 0.0))  # (scale, centre)

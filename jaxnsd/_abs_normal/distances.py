@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .operators import transposed
-from .piecewise import PiecewiseLinear, generic
+from jaxnsd._abs_normal.operators import transposed
+from jaxnsd._abs_normal.piecewise import PiecewiseLinear, generic
 
 _BATCH = 32  # Sweeps made at once, which bounds the memory.
 

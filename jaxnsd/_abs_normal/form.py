@@ -14,15 +14,15 @@ from jax import Array, lax
 from jax.core import Tracer
 from jax.typing import ArrayLike
 
-from .._program import is_float, unsupported
-from .distances import switching_distances
-from .layout import Layout, common_dtype, join
-from .model import linearized
-from .operators import Block, BlockOperator
-from .piecewise import PiecewiseLinear, Restricted
-from .rewrite import Mode
-from .stored import Stored, dot, substitute
-from .tape import Tape, Taped
+from jaxnsd._abs_normal.distances import switching_distances
+from jaxnsd._abs_normal.layout import Layout, common_dtype, join
+from jaxnsd._abs_normal.model import linearized
+from jaxnsd._abs_normal.operators import Block, BlockOperator
+from jaxnsd._abs_normal.piecewise import PiecewiseLinear, Restricted
+from jaxnsd._abs_normal.rewrite import Mode
+from jaxnsd._abs_normal.stored import Stored, dot, substitute
+from jaxnsd._abs_normal.tape import Tape, Taped
+from jaxnsd._program import is_float, unsupported
 
 
 class AbsNormalForm(eqx.Module):

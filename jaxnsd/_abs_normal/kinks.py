@@ -7,7 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .switch import absolute, order, with_value
+from jaxnsd._abs_normal.switch import absolute, order, with_value
+from jaxnsd._program.indexing import scatter_targets
 
 Pair = Callable[[Array, Array], Array]
 
@@ -69,7 +70,7 @@ def _scatter(pair: Pair, identity: float) -> Callable[..., Array]:
     def rule(x: Array, indices: Array, updates: Array, **params: Any) -> Array:
         if not (x.size and updates.size):
             return x
-        targets = _scatter_targets(x.shape, indices, updates.shape, **params).ravel()
+        targets = scatter_targets(x, indices, updates, params).ravel()
         ranks = jnp.argsort(targets)
         targets, best = lax.associative_scan(combine, (targets[ranks], updates.ravel()[ranks]))
         places = jnp.arange(x.size, dtype=targets.dtype)
@@ -77,18 +78,6 @@ def _scatter(pair: Pair, identity: float) -> Callable[..., Array]:
         return pair(x, jnp.where(targets[last] == places, best[last], identity).reshape(x.shape))
 
     return rule
-
-
-def _scatter_targets(shape: Any, indices: Array, updates_shape: Any, **params: Any) -> Array:
-    """The flat position on which each update lands, or -1: the gather that mirrors the scatter."""
-    numbers = params["dimension_numbers"]
-    window = iter(updates_shape[d] for d in numbers.update_window_dims)
-    collapsed = {*numbers.inserted_window_dims, *numbers.operand_batching_dims}
-    sizes = [1 if d in collapsed else next(window) for d in range(len(shape))]
-    places = jnp.arange(math.prod(shape)).reshape(shape)
-    mode = "clip" if params["mode"] == lax.GatherScatterMode.CLIP else "fill"
-    mirror = lax.GatherDimensionNumbers(*numbers)
-    return lax.gather(places, indices, mirror, sizes, mode=mode, fill_value=-1)
 
 
 def _sorted(x: Array, axis: int) -> Array:

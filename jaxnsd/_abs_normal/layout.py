@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._program import is_float, is_inexact
+from jaxnsd._program import is_float, is_inexact
 
 
 def is_real(leaf: Any) -> bool:

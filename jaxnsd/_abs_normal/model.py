@@ -7,10 +7,10 @@ import equinox as eqx
 import jax
 from jax import Array
 
-from .._program import Program, Values, compiled, is_dynamic, split_leaves, trace
-from .layout import Layout
-from .rewrite import Mode, run_with_switches
-from .tape import Tape, record
+from jaxnsd._abs_normal.layout import Layout
+from jaxnsd._abs_normal.rewrite import Mode, run_with_switches
+from jaxnsd._abs_normal.tape import Tape, record
+from jaxnsd._program import Program, Values, compiled, is_dynamic, split_leaves, trace
 
 
 class AbsLinearModel(eqx.Module):

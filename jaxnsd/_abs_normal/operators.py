@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import lineax as lx
 from jax import Array
 
-from .piecewise import PiecewiseLinear
-from .stored import Stored
+from jaxnsd._abs_normal.piecewise import PiecewiseLinear
+from jaxnsd._abs_normal.stored import Stored
 
 
 def to_matrix(linear: Callable[[Array], Array], size: int, dtype: Any) -> Array:

@@ -8,8 +8,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.core import Tracer
 
-from .._kinks import SMOOTH, Known, Where, normalise
-from .._program import (
+from jaxnsd._abs_normal import continuity
+from jaxnsd._abs_normal.black_box import is_black_box, with_true_difference
+from jaxnsd._abs_normal.kinks import KINKS, SURROGATES
+from jaxnsd._abs_normal.smooth import (
+    compares_with_infinity,
+    is_smooth,
+    is_smooth_call,
+    jumping_outputs,
+)
+from jaxnsd._abs_normal.switch import order, with_value
+from jaxnsd._abs_normal.thresholds import with_solved_tests
+from jaxnsd._kinks import SMOOTH, Known, Where, normalise
+from jaxnsd._program import (
     Atom,
     Flow,
     Interpreter,
@@ -21,12 +32,6 @@ from .._program import (
     is_inexact,
     unsupported,
 )
-from . import continuity
-from .black_box import is_black_box, with_true_difference
-from .kinks import KINKS, SURROGATES
-from .smooth import compares_with_infinity, is_smooth, is_smooth_call, jumping_outputs
-from .switch import order, with_value
-from .thresholds import with_solved_tests
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,15 +4,15 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._kinks.rewriter import literal, unstretched
-from .._program import COMPARISONS, ELEMENTWISE, MOVEMENT, Atom, Op, is_inexact, is_jax_file
-from .._program.compat import to_program
-from .kinks import KINKS
+from jaxnsd._abs_normal.kinks import KINKS
+from jaxnsd._kinks.rewriter import literal, unstretched
+from jaxnsd._program import COMPARISONS, ELEMENTWISE, MOVEMENT, Atom, Op, is_inexact, is_jax_file
+from jaxnsd._program.compat import to_program
 
 _STEPS = frozenset({"ceil", "floor", "rem", "round", "sign"})
 
 _SMOOTH = (
-    (ELEMENTWISE - _STEPS - set(KINKS) - {"nextafter"})
+    (ELEMENTWISE - _STEPS - set(KINKS) - {"nextafter", "bessel_i0e"})  # `i0e` has a kink.
     | MOVEMENT
     | frozenset(
         """

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from .piecewise import Linear, PiecewiseLinear, rounding
-from .switch import abs_increment
+from jaxnsd._abs_normal.piecewise import Linear, PiecewiseLinear, rounding
+from jaxnsd._abs_normal.switch import abs_increment
 
 dot = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 

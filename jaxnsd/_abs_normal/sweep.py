@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._program import Interpreter, Op, Program, Values
-from .layout import join
-from .switch import switch_p
+from jaxnsd._abs_normal.layout import join
+from jaxnsd._abs_normal.switch import switch_p
+from jaxnsd._program import Interpreter, Op, Program, Values
 
 # rule(z, du, dv, scale, *fed) gives the increments of the maximum and minimum, and what to collect.
 Rule = Callable[..., tuple[Array, Array, Array]]

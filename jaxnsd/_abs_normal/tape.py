@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._program import Op, Program, Values, is_float, trace
-from .layout import Layout, common_dtype, join
-from .piecewise import Linear, PiecewiseLinear, rounding
-from .sweep import Rule, Unnumbered, holds_switch, sweep
-from .switch import increments
+from jaxnsd._abs_normal.layout import Layout, common_dtype, join
+from jaxnsd._abs_normal.piecewise import Linear, PiecewiseLinear, rounding
+from jaxnsd._abs_normal.sweep import Rule, Unnumbered, holds_switch, sweep
+from jaxnsd._abs_normal.switch import increments
+from jaxnsd._program import Op, Program, Values, is_float, trace
 
 
 class Tape(eqx.Module):

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from .._kinks import Where, normalise
-from .._kinks.rewriter import Atoms, Rewriter, literal, unstretched
-from .._kinks.where import is_elementwise
-from .._program import Atom, Op, Program, Var
-from .continuity import provably_meet
+from jaxnsd._abs_normal.continuity import provably_meet
+from jaxnsd._kinks import Where, normalise
+from jaxnsd._kinks.rewriter import Atoms, Rewriter, literal, unstretched
+from jaxnsd._kinks.where import is_elementwise
+from jaxnsd._program import Atom, Op, Program, Var
 
 _REACH = 6
 

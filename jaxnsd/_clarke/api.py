@@ -12,9 +12,9 @@ import numpy as np
 from jax.interpreters import ad
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._program import Values, is_inexact
-from .direction import Direction
-from .problem import Argnums, Problem, Transform, matching
+from jaxnsd._clarke.direction import Direction
+from jaxnsd._clarke.problem import Argnums, Problem, Transform, matching
+from jaxnsd._program import Values, is_inexact
 
 
 def wraps(f: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

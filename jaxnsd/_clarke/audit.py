@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._program import Op, Program, Values, is_float, steering
-from . import findings
-from .calls import is_hypot, is_smooth
-from .choices import CHOICES
-from .doubt import Doubt, doubt_of, inherited, new_doubt, overall, selected, union
-from .dual import Dual, as_dual, slopes_of, value_of
-from .follow import Follower, small_program
-from .roles import Roles
-from .rules import rule_tangents
-from .slopes import stands_on_rule, steps_of
-from .surrogates import SURROGATES
+from jaxnsd._clarke import findings
+from jaxnsd._clarke.calls import is_hypot, is_smooth
+from jaxnsd._clarke.choices import CHOICES
+from jaxnsd._clarke.doubt import Doubt, doubt_of, inherited, new_doubt, overall, selected, union
+from jaxnsd._clarke.dual import Dual, as_dual, slopes_of, value_of
+from jaxnsd._clarke.follow import Follower, small_program
+from jaxnsd._clarke.roles import Roles
+from jaxnsd._clarke.rules import rule_tangents
+from jaxnsd._clarke.slopes import stands_on_rule, steps_of
+from jaxnsd._clarke.surrogates import SURROGATES
+from jaxnsd._program import Op, Program, Values, is_float, steering
 
 
 class Site(NamedTuple):

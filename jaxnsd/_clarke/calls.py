@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from jax.interpreters import ad
 
-from .._program import Op, Program, is_inexact, is_jax_file, is_library_file
+from jaxnsd._program import Op, Program, is_inexact, is_jax_file, is_library_file
 
 # JAX's custom rules in these places belong to smooth functions, whatever their formulas compare.
 _SMOOTH_PLACES = ("/scipy/", "/numpy/", "/ops/special.py", "/lax/other.py", "/lax/erf.py")

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._program import Atom, Constant, Op, Values, is_float, is_inexact
-from . import ordering
-from .dual import Dual, count_levels, plain_of, side, slopes_of, value_of
-from .heading import follow_heading
+from jaxnsd._clarke import ordering
+from jaxnsd._clarke.dual import Dual, count_levels, plain_of, side, slopes_of, value_of
+from jaxnsd._clarke.heading import follow_heading
+from jaxnsd._program import Atom, Constant, Op, Values, is_float, is_inexact
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._program import Constant, Op, Program, Values, Var, compiled, is_inexact, trace
-from .calls import has_foreign_rule
-from .direction import Direction
-from .dual import all_finite
-from .explicit import Explicit
-from .limit import Layout, limit
-from .slopes import stands_on_rule
-from .untaken import Untaken
+from jaxnsd._clarke.calls import has_foreign_rule
+from jaxnsd._clarke.direction import Direction
+from jaxnsd._clarke.dual import all_finite
+from jaxnsd._clarke.explicit import Explicit
+from jaxnsd._clarke.limit import Layout, limit
+from jaxnsd._clarke.slopes import stands_on_rule
+from jaxnsd._clarke.untaken import Untaken
+from jaxnsd._program import Constant, Op, Program, Values, Var, compiled, is_inexact, trace
 
 
 @dataclasses.dataclass(frozen=True)

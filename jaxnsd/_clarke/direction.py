@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._program import is_float
-from .._program.compat import varying_axes
-from .._program.devices import manual_axes
-from .._program.fusion import computed_once
-from .dual import Dual, Outer, slope_dtype
+from jaxnsd._clarke.dual import Dual, Outer, slope_dtype
+from jaxnsd._program import is_float
+from jaxnsd._program.compat import varying_axes
+from jaxnsd._program.devices import manual_axes
+from jaxnsd._program.fusion import computed_once
 
 # A longer factor is itself an outer product, so that few random numbers are ever drawn.
 _LONGEST_FACTOR = 4096

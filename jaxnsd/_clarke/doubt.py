@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._program import ELEMENTWISE, IDENTITIES, REARRANGEMENTS, Op, is_inexact
-from .._program.devices import manual_axes, placed_like, sum_over_devices
-from .dual import as_dual, count_levels, slopes_of, value_of
+from jaxnsd._clarke.dual import as_dual, count_levels, slopes_of, value_of
+from jaxnsd._program import ELEMENTWISE, IDENTITIES, REARRANGEMENTS, Op, is_inexact
+from jaxnsd._program.devices import manual_axes, placed_like, sum_over_devices
 
 # Relative error allowed in slopes that are equal in exact arithmetic.
 _NOISE = 1e-5

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._program import is_inexact
-from .._program.devices import placed_like
+from jaxnsd._program import is_inexact
+from jaxnsd._program.devices import placed_like
 
 
 @dataclasses.dataclass(frozen=True)

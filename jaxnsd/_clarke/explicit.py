@@ -10,7 +10,21 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import source_info_util
 
-from .._program import (
+from jaxnsd._clarke.calls import (
+    has_custom_rule,
+    is_activation,
+    is_hypot,
+    is_opaque,
+    is_plain_call,
+    is_smooth,
+)
+from jaxnsd._clarke.choices import CHOICES
+from jaxnsd._clarke.markers import blind, rescue_p, viable_p
+from jaxnsd._clarke.norms import find_norms
+from jaxnsd._clarke.roles import moving_atoms
+from jaxnsd._clarke.slopes import tangents
+from jaxnsd._clarke.surrogates import SURROGATES
+from jaxnsd._program import (
     ELEMENTWISE,
     Atom,
     Constant,
@@ -22,14 +36,7 @@ from .._program import (
     is_float,
     is_inexact,
 )
-from .._program.compat import checkpoint_options
-from .calls import has_custom_rule, is_activation, is_hypot, is_opaque, is_plain_call, is_smooth
-from .choices import CHOICES
-from .markers import blind, rescue_p, viable_p
-from .norms import find_norms
-from .roles import moving_atoms
-from .slopes import tangents
-from .surrogates import SURROGATES
+from jaxnsd._program.compat import checkpoint_options
 
 # JAX's rules for these smooth primitives compare, to guard a formula. That is no kink.
 _GUARDED_RULES = {"pow", "eigh", "svd", "bessel_i1e", "igamma", "igammac"}
@@ -93,12 +100,6 @@ class Explicit(Interpreter):
     def discards(self) -> bool:
         """Whether a `where` may leave out values that are not finite."""
         return any(map(self._is_where, self._program.all_ops()))
-
-    def owns(self, value: Any) -> bool:
-        return False
-
-    def lift(self, value: Any) -> Any:
-        return value
 
     def intercepts(self, op: Op, args: Values) -> bool:
         return any(x in self._moving for inner in op.all_ops() for x in inner.outputs)

@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._program import MOVEMENT, Atom, Op, Program, is_float, is_inexact
-from .._program.devices import placed_like
-from .calls import is_smooth
-from .choices import CHOICES
-from .dual import Dual, all_finite, as_dual, count_levels, slopes_of, value_of
-from .slopes import SINGULAR, stands_on_rule, steps_of, tangents, widen
+from jaxnsd._clarke.calls import is_smooth
+from jaxnsd._clarke.choices import CHOICES
+from jaxnsd._clarke.dual import Dual, all_finite, as_dual, count_levels, slopes_of, value_of
+from jaxnsd._clarke.slopes import SINGULAR, stands_on_rule, steps_of, tangents, widen
+from jaxnsd._program import MOVEMENT, Atom, Op, Program, is_float, is_inexact
+from jaxnsd._program.devices import placed_like
 
 RANKINGS = frozenset({"argmax", "argmin", "sort", "top_k", "approx_top_k", "winner"})
 

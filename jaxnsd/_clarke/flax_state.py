@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from .._program import split_leaves
+from jaxnsd._program import split_leaves
 
 _HOLE = object()
 

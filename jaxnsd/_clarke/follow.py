@@ -8,15 +8,22 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from .._program import Op, Program, Values, is_float, is_inexact, steering, trace, unsupported
-from .._program.tally import Tallying
-from .calls import is_hypot, is_smooth, see_through
-from .choices import CHOICES
-from .dual import Dual, as_dual, count_levels, plain_of, side, slopes_of, value_of
-from .roles import Roles
-from .rules import rule_tangents
-from .slopes import Slopes, by_output, no_slope, smooth_slopes, stands_on_rule, steps_of
-from .surrogates import SURROGATES
+from jaxnsd._clarke.calls import is_hypot, is_smooth, see_through
+from jaxnsd._clarke.choices import CHOICES
+from jaxnsd._clarke.dual import Dual, as_dual, count_levels, plain_of, side, slopes_of, value_of
+from jaxnsd._clarke.roles import Roles
+from jaxnsd._clarke.rules import rule_tangents
+from jaxnsd._clarke.slopes import (
+    Slopes,
+    by_output,
+    no_slope,
+    smooth_slopes,
+    stands_on_rule,
+    steps_of,
+)
+from jaxnsd._clarke.surrogates import SURROGATES
+from jaxnsd._program import Op, Program, Values, is_float, is_inexact, steering, trace, unsupported
+from jaxnsd._program.tally import Tallying
 
 
 class Follower(Tallying):

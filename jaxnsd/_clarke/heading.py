@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._program import Op, Values
-from .dual import count_levels, slopes_of, value_of
-from .slopes import widen
+from jaxnsd._clarke.dual import count_levels, slopes_of, value_of
+from jaxnsd._clarke.slopes import widen
+from jaxnsd._program import Op, Values
 
 
 def _magnified(leaf: Any, degree: float) -> Any:

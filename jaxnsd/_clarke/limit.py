@@ -8,13 +8,13 @@ from typing import Any
 import jax
 from jax.custom_derivatives import SymbolicZero
 
-from .._program import Flow, Program, Values, trace
-from .calls import see_through
-from .direction import Direction
-from .dual import count_levels, plain_of, value_of
-from .follow import Follower
-from .roles import Roles
-from .staged import early_ops, staged
+from jaxnsd._clarke.calls import see_through
+from jaxnsd._clarke.direction import Direction
+from jaxnsd._clarke.dual import count_levels, plain_of, value_of
+from jaxnsd._clarke.follow import Follower
+from jaxnsd._clarke.roles import Roles
+from jaxnsd._clarke.staged import early_ops, staged
+from jaxnsd._program import Flow, Program, Values, trace
 
 
 @dataclasses.dataclass(frozen=True)

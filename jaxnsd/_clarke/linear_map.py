@@ -8,7 +8,7 @@ import jax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .._program import Values
+from jaxnsd._program import Values
 
 
 class LinearMap(NamedTuple):

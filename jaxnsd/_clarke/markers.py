@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .dual import slope_dtype
+from jaxnsd._clarke.dual import slope_dtype
 
 
 def _marker(name: str, plain: Callable[..., list[Any]]) -> Primitive:

@@ -13,7 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._program import (
+from jaxnsd._clarke.calls import is_hypot
+from jaxnsd._clarke.dual import slope_dtype
+from jaxnsd._clarke.markers import blind, heading_p
+from jaxnsd._clarke.slopes import wide_version, widen
+from jaxnsd._program import (
     MOVEMENT,
     Atom,
     Constant,
@@ -25,10 +29,6 @@ from .._program import (
     is_inexact,
     trace,
 )
-from .calls import is_hypot
-from .dual import slope_dtype
-from .markers import blind, heading_p
-from .slopes import wide_version, widen
 
 # Operations that keep the degree of their homogeneous operands.
 _SCALINGS = {"mul", "div", "dot_general", "conv_general_dilated"}

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._program import Op, Values, is_inexact
-from .dual import Dual, as_dual, count_levels, slopes_of, value_of
-from .markers import group_winners
+from jaxnsd._clarke.dual import Dual, as_dual, count_levels, slopes_of, value_of
+from jaxnsd._clarke.markers import group_winners
+from jaxnsd._program import Op, Values, is_inexact
 
 
 def _keys(x: Any) -> list[Any]:

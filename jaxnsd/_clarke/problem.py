@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
-from .._program import Program, Values, is_dynamic, is_float, is_inexact, trace
-from .derivative import Derivative
-from .direction import Direction, seed_of
+from jaxnsd._clarke.derivative import Derivative
+from jaxnsd._clarke.direction import Direction, seed_of
+from jaxnsd._program import Program, Values, is_dynamic, is_float, is_inexact, trace
 
 Argnums = int | Sequence[int]
 

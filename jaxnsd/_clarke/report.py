@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
-from .._program import Program, Values, compiled, trace
-from .api import ones, wraps
-from .audit import Audit, Site
-from .calls import has_foreign_rule, see_through
-from .direction import Direction
-from .doubt import doubt_of, overall
-from .dual import Dual, all_finite, count_levels
-from .explicit import Explicit
-from .problem import Argnums, Problem, Transform
-from .roles import Roles, moving_atoms
+from jaxnsd._clarke.api import ones, wraps
+from jaxnsd._clarke.audit import Audit, Site
+from jaxnsd._clarke.calls import has_foreign_rule, see_through
+from jaxnsd._clarke.direction import Direction
+from jaxnsd._clarke.doubt import doubt_of, overall
+from jaxnsd._clarke.dual import Dual, all_finite, count_levels
+from jaxnsd._clarke.explicit import Explicit
+from jaxnsd._clarke.problem import Argnums, Problem, Transform
+from jaxnsd._clarke.roles import Roles, moving_atoms
+from jaxnsd._program import Program, Values, compiled, trace
 
 _FAULTS = {
     "jump": "a jump: the branches are not seen to meet",

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from .._program import Atom, Flow, Op, Program, all_edges, is_float, is_inexact
-from .._program.flow import Edge
-from .choices import CHOICES
+from jaxnsd._clarke.choices import CHOICES
+from jaxnsd._program import Atom, Flow, Op, Program, all_edges, is_float, is_inexact
+from jaxnsd._program.flow import Edge
 
 # The direction does not pass through these.
 _FLAT = {"stop_gradient", "blind", "floor", "ceil", "round", "heading"}

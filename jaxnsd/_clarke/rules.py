@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from .._program import Op, is_inexact
-from .slopes import no_slope, tangents
+from jaxnsd._clarke.slopes import no_slope, tangents
+from jaxnsd._program import Op, is_inexact
 
 # A backward rule that JAX cannot transpose is run once for each output element, up to this many.
 _MOST_PULLBACKS = 4096

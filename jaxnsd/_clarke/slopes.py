@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._program import IDENTITIES, Op, UnsupportedPrimitiveError, is_inexact, unsupported
-from .._program.compat import is_jaxpr
-from .._program.devices import is_explicitly_sharded, placed_like
-from .dual import Dual, Outer, as_dual, count_levels, slope_dtype, slopes_of, value_of
+from jaxnsd._clarke.dual import Dual, Outer, as_dual, count_levels, slope_dtype, slopes_of, value_of
+from jaxnsd._program import IDENTITIES, Op, UnsupportedPrimitiveError, is_inexact, unsupported
+from jaxnsd._program.compat import is_jaxpr
+from jaxnsd._program.devices import is_explicitly_sharded, placed_like
 
 Slopes = list[tuple[Any, ...]]
 """For each output, its slope along each direction."""

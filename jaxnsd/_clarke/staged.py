@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from .._program import ELEMENTWISE, MOVEMENT, Atom, Constant, Op, Program, Values
-from .._program.devices import manual_axes, placed_like, sum_over_devices
-from .._program.tally import Tallying
-from .choices import CHOICES
-from .dual import as_dual, count_levels, value_of
-from .follow import Follower
-from .roles import Roles
+from jaxnsd._clarke.choices import CHOICES
+from jaxnsd._clarke.dual import as_dual, count_levels, value_of
+from jaxnsd._clarke.follow import Follower
+from jaxnsd._clarke.roles import Roles
+from jaxnsd._program import ELEMENTWISE, MOVEMENT, Atom, Constant, Op, Program, Values
+from jaxnsd._program.devices import manual_axes, placed_like, sum_over_devices
+from jaxnsd._program.tally import Tallying
 
 
 def early_ops(program: Program, roles: Roles, plain_outputs: Sequence[Atom]) -> tuple[Op, ...]:
@@ -86,12 +86,6 @@ class _TieFinder(Tallying):
             self.count("ties", jnp.any(mask))
         self._masks = outer
         return outputs
-
-    def owns(self, value: Any) -> bool:
-        return False
-
-    def lift(self, value: Any) -> Any:
-        return value
 
     def intercepts(self, op: Op, args: Values) -> bool:
         return self._roles.chooses(op)

@@ -6,7 +6,6 @@ ties, and those of pooling compare out of sight.
 """
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._program import Op
-from .markers import winner_p
+from jaxnsd._clarke.markers import winner_p
+from jaxnsd._program import Op
+from jaxnsd._program.indexing import scatter_targets
 
 # A window of more elements than this along one axis is gathered, not unrolled.
 _LONGEST_UNROLLED = 8
@@ -88,29 +88,11 @@ def _shifts(x: Any, axis: int, starts: Any, stride: int, offsets: Sequence[int])
 
 def _scatter(largest: bool, op: Op, x: Any, indices: Any, updates: Any) -> Any:
     slots = jnp.arange(x.size, dtype="int32")
-    targets = _scatter_targets(op, slots.reshape(x.shape), indices, updates.shape)
+    targets = scatter_targets(x, indices, updates, op.params)
     entries = jnp.concatenate([x.ravel(), updates.ravel()])
     groups = jnp.concatenate([slots, targets.ravel()])
     [winners] = winner_p.bind(entries if largest else -entries, groups, num_groups=x.size)
     return entries[winners].reshape(x.shape)
-
-
-def _scatter_targets(op: Op, slots: Any, indices: Any, shape: tuple[int, ...]) -> Any:
-    """The slot that each update lands in; one past the last if it is dropped."""
-    dims = op.params["dimension_numbers"]
-    window = iter(shape[axis] for axis in dims.update_window_dims)
-    absent = (*dims.inserted_window_dims, *dims.operand_batching_dims)
-    sizes = [1 if axis in absent else next(window) for axis in range(slots.ndim)]
-    gather_dims = lax.GatherDimensionNumbers(
-        dims.update_window_dims,
-        dims.inserted_window_dims,
-        dims.scatter_dims_to_operand_dims,
-        dims.operand_batching_dims,
-        dims.scatter_indices_batching_dims,
-    )
-    mode = "clip" if op.params["mode"] == lax.GatherScatterMode.CLIP else "fill"
-    fill = math.prod(slots.shape)
-    return lax.gather(slots, indices, gather_dims, sizes, mode=mode, fill_value=fill)
 
 
 SURROGATES: dict[str, Callable[..., Any]] = {

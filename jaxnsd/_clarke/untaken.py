@@ -10,7 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._program import (
+from jaxnsd._clarke.calls import is_plain_call
+from jaxnsd._clarke.markers import blind
+from jaxnsd._clarke.surrogates import POOLING_DERIVATIVES
+from jaxnsd._program import (
     MOVEMENT,
     Atom,
     Constant,
@@ -22,10 +25,7 @@ from .._program import (
     all_edges,
     is_inexact,
 )
-from .._program.flow import Edge
-from .calls import is_plain_call
-from .markers import blind
-from .surrogates import POOLING_DERIVATIVES
+from jaxnsd._program.flow import Edge
 
 _SOLVES = {"triangular_solve", "custom_linear_solve"}
 
@@ -74,12 +74,6 @@ class Untaken(Interpreter):
         if self._discards and self._program.outputs[-1] in op.outputs:
             [self._value_is_finite] = outputs
         return outputs
-
-    def owns(self, value: Any) -> bool:
-        return False
-
-    def lift(self, value: Any) -> Any:
-        return value
 
     def intercepts(self, op: Op, args: Values) -> bool:
         return any(self._rewrites(inner) for inner in op.all_ops())

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import PRNGKeyArray
 
-from .._program import Program, Values, is_inexact, split_leaves, trace
-from .api import wraps
-from .derivative import Derivative
-from .direction import Direction, seed_of
-from .flax_state import FlaxState
-from .linear_map import LinearMap
-from .problem import Argnums, Transform
+from jaxnsd._clarke.api import wraps
+from jaxnsd._clarke.derivative import Derivative
+from jaxnsd._clarke.direction import Direction, seed_of
+from jaxnsd._clarke.flax_state import FlaxState
+from jaxnsd._clarke.linear_map import LinearMap
+from jaxnsd._clarke.problem import Argnums, Transform
+from jaxnsd._program import Program, Values, is_inexact, split_leaves, trace
 
 
 def clarke(

@@ -1,9 +1,9 @@
 """The non-smooth vocabulary: programs rewritten so that their true kinks show."""
 
-from .known import KNOWN, SMOOTH, Known
-from .normalise import normalise
-from .primitives import impulse, intersect, nearby, positive, step, total
-from .where import Where, is_elementwise
+from jaxnsd._kinks.known import KNOWN, SMOOTH, Known
+from jaxnsd._kinks.normalise import normalise
+from jaxnsd._kinks.primitives import impulse, intersect, nearby, positive, step, total
+from jaxnsd._kinks.where import Where, is_elementwise
 
 __all__ = [
     "KNOWN",

@@ -1,8 +1,8 @@
 """Tracing functions into programs, and walking them: the base of every transform."""
 
-from .cache import Keyed, compiled
-from .errors import UnsupportedPrimitiveError, unsupported
-from .families import (
+from jaxnsd._program.cache import Keyed, compiled
+from jaxnsd._program.errors import UnsupportedPrimitiveError, unsupported
+from jaxnsd._program.families import (
     COMPARISONS,
     ELEMENTWISE,
     IDENTITIES,
@@ -12,11 +12,11 @@ from .families import (
     is_float,
     is_inexact,
 )
-from .flow import Flow, all_edges, steering
-from .interpreter import Interpreter, Values
-from .ir import Atom, Constant, Op, Program, Var
-from .source import Source, is_jax_file, is_library_file
-from .trace import Traced, is_dynamic, split_leaves, trace
+from jaxnsd._program.flow import Flow, all_edges, steering
+from jaxnsd._program.interpreter import Interpreter, Values
+from jaxnsd._program.ir import Atom, Constant, Op, Program, Var
+from jaxnsd._program.source import Source, is_jax_file, is_library_file
+from jaxnsd._program.trace import Traced, is_dynamic, split_leaves, trace
 
 __all__ = [
     "COMPARISONS",

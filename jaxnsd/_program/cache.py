@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
-from .compat import is_jaxpr, to_program
-from .ir import Atom, Constant, Program
+from jaxnsd._program.compat import is_jaxpr, to_program
+from jaxnsd._program.ir import Atom, Constant, Program
 
 _RULE_PARAMS = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule", "policy"}
 

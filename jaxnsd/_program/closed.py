@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 
-from .compat import to_program
-from .ir import Atom, Program
+from jaxnsd._program.compat import to_program
+from jaxnsd._program.ir import Atom, Program
 
 
 def closed_program(function: Callable[..., Any], like: Sequence[Atom]) -> Program:

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from .ir import Atom, Constant, Op, Program, Var
-from .source import Source, is_jax_file
+from jaxnsd._program.ir import Atom, Constant, Op, Program, Var
+from jaxnsd._program.source import Source, is_jax_file
 
 # primitive: (kind of call, the parameter that holds the body)
 _CALLS = {

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax import lax
 
-from .compat import varying_axes
+from jaxnsd._program.compat import varying_axes
 
 
 def manual_axes() -> tuple[Any, ...]:

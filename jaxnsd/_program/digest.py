@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .cache import _program_key, _value_key
-from .ir import Program
+from jaxnsd._program.cache import _program_key, _value_key
+from jaxnsd._program.ir import Program
 
 
 def digest(program: Program, values: Any) -> str:

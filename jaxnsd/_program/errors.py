@@ -1,6 +1,6 @@
 """The error for an operation that a transform cannot handle."""
 
-from .ir import Op
+from jaxnsd._program.ir import Op
 
 _WAY_OUT = (
     "Compute it outside the function if it does not depend on the transformed arguments, "

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .ir import Op
+from jaxnsd._program.ir import Op
 
 # The output is the input, perhaps under another type, name or placement.
 IDENTITIES = frozenset(

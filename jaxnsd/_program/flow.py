@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 
-from .ir import Atom, Op, Program
+from jaxnsd._program.ir import Atom, Op, Program
 
 Edge = tuple[Atom, Atom]
 Edges = Callable[[Op], Iterable[Edge]]

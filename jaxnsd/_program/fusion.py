@@ -1,7 +1,6 @@
 """Steering XLA's fusion."""
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 
@@ -11,4 +10,4 @@ def computed_once(x: Array) -> Array:
     XLA repeats what it thinks cheap, even a sine, in every loop that needs it. But it never repeats
     a division, here by a 1 that it cannot see.
     """
-    return x / jnp.where(jnp.isnan(x), np.nan, jnp.ones_like(x))
+    return x / jnp.where(jnp.isnan(x), 2, jnp.ones_like(x))

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import jax
 from jax import lax
 
-from .ir import Op, Program
+from jaxnsd._program.ir import Op, Program
 
 Values = list[Any]
 
@@ -44,25 +44,26 @@ class _Slots:
 class Interpreter(abc.ABC):
     """A transform's walk over a program. Each value is an ordinary array or one that it `owns`.
 
-    A subclass gives `owns`, `lift` and `apply`. An operation with no owned operand just runs,
-    unless `intercepts` says otherwise. The control-flow methods need an ordinary predicate: to
+    A subclass gives `apply`, and `owns` and `lift` if it has numbers of its own. An operation with
+    no owned operand just runs, unless `intercepts` says otherwise.
+    The control-flow methods need an ordinary predicate: to
     handle an owned one, override them.
     """
 
     transform: ClassVar[str]
     """The public name to put in error messages."""
 
-    @abc.abstractmethod
     def owns(self, value: Any) -> bool:
         """Whether `value` is this transform's kind of number."""
+        return False
 
-    @abc.abstractmethod
     def lift(self, value: Any) -> Any:
         """`value`, ordinary or owned, as an owned value that can cross control flow.
 
         That is a pytree whose structure depends on the value's type alone, and whose leaves have
         the value's axes first: `scan` slices and stacks them.
         """
+        return value
 
     @abc.abstractmethod
     def apply(self, op: Op, args: Values) -> Values:

@@ -11,7 +11,7 @@ from typing import Any
 from jax.extend import source_info_util
 from jax.ref import AbstractRef
 
-from .source import Source
+from jaxnsd._program.source import Source
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

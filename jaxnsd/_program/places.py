@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from jax import lax
 
-from .families import IDENTITIES, data_positions
-from .ir import Op
+from jaxnsd._program.families import IDENTITIES, data_positions
+from jaxnsd._program.ir import Op
 
 
 @contextlib.contextmanager

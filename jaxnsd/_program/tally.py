@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
-from .devices import manual_axes, sum_over_devices, vary
-from .interpreter import Interpreter, Values
-from .ir import Op, Program, Var
+from jaxnsd._program.devices import manual_axes, sum_over_devices, vary
+from jaxnsd._program.interpreter import Interpreter, Values
+from jaxnsd._program.ir import Op, Program, Var
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

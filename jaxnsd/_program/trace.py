@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 
-from .compat import to_program
-from .ir import Program
+from jaxnsd._program.compat import to_program
+from jaxnsd._program.ir import Program
 
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,

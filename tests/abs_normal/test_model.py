@@ -137,6 +137,8 @@ def test_a_jump_that_depends_on_data_is_found_when_running():
 def test_what_is_not_known_to_be_smooth_is_refused():
     with pytest.raises(UnsupportedPrimitiveError, match=r"no rule for `eigh`(.|\n)*kink"):
         abs_linearize(jnp.linalg.eigvalsh, jnp.eye(2))
+    with pytest.raises(UnsupportedPrimitiveError, match="no rule for `bessel_i0e`"):
+        abs_linearize(jax.lax.bessel_i0e, 0.0)
     with pytest.raises(TypeError, match="no floating-point"):
         abs_linearize(jnp.abs, jnp.arange(3))
     with pytest.raises(TypeError, match="complex"):

@@ -13,6 +13,7 @@ from ..quick import quick_jit
 from .problems import KOJIMA_SHINDO_ROOTS, KOJIMA_SHINDO_STARTS, kojima_shindo, obstacle
 
 # function, start, and the root or the failures that may be reported
+NO_PROGRESS = ["stagnated", "singular", "max_steps_reached"]
 SCALAR = {
     "kink at the start": (lambda x: jnp.abs(x) - 1, 0, 1),
     "flat at the start": (lambda x: jax.nn.relu(x) - 1, -5, 1),
@@ -30,6 +31,9 @@ SCALAR = {
     "no root": (lambda x: x * x + 1, 1.5, ["stagnated", "singular"]),
     "no root, tiny scale": (lambda x: 1e-20 * (x * x + 1), 1.5, ["stagnated", "singular"]),
     "no root, steep": (lambda x: 1e9 * jnp.abs(x) + 1, 1, ["stagnated"]),
+    "no root, steep far out": (lambda x: 1e4 * jnp.abs(x - 1000) + 1, 1001, ["stagnated"]),
+    "no root, steep parabola": (lambda x: 1e15 * (x - 1) ** 2 + 1, 2, NO_PROGRESS),
+    "no root, beside a wall": (lambda x: 1e7 * jax.nn.relu(x - 1) + 1, 2, NO_PROGRESS),
     "a jump over zero": (lambda x: jnp.where(x > 1, 1, -1) + x - 1, 3, ["stagnated"]),
     "constant": (lambda x: 0 * x + 1, 1, ["singular"]),
     "decay": (jnp.exp, 0, ["diverged"]),

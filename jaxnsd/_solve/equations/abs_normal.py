@@ -9,18 +9,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..._abs_normal.form import AbsNormalForm
-from ..._abs_normal.operators import Block
-from ..._abs_normal.piecewise import PiecewiseLinear
-from ..._abs_normal.stored import Stored
-from ..._program import trace
-from .fixed_point import Approach, FixedPoint
-from .implicit import implicit_root
-from .linear import MAX_DIRECT, LinearSolver, choose
-from .loops import either, largest, norm
-from .pieces import Search, num_attempts
-from .solution import RESULTS, Solution, deliver, first_of, not_square
-from .tolerance import Limits, check_options, limits
+from jaxnsd._abs_normal.form import AbsNormalForm
+from jaxnsd._abs_normal.operators import Block
+from jaxnsd._abs_normal.piecewise import PiecewiseLinear
+from jaxnsd._abs_normal.stored import Stored
+from jaxnsd._program import trace
+from jaxnsd._solve.equations.fixed_point import Approach, FixedPoint
+from jaxnsd._solve.equations.implicit import implicit_root
+from jaxnsd._solve.equations.linear import MAX_DIRECT, LinearSolver, choose
+from jaxnsd._solve.equations.loops import either, largest, norm
+from jaxnsd._solve.equations.pieces import Search, num_attempts
+from jaxnsd._solve.equations.solution import RESULTS, Solution, deliver, first_of, not_square
+from jaxnsd._solve.equations.tolerance import Limits, check_options, limits
 
 _MAX_STEPS = {"auto": 50_000, "modulus": 10_000, "signed": 1_000}
 

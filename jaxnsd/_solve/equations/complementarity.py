@@ -10,10 +10,10 @@ from jax import Array
 from jax.core import Tracer
 from jax.typing import ArrayLike
 
-from ..._abs_normal.layout import Layout, common_dtype, join
-from .linear import LinearSolver
-from .newton import check_args, find_root
-from .solution import RESULTS, Solution, deliver
+from jaxnsd._abs_normal.layout import Layout, common_dtype, join
+from jaxnsd._solve.equations.linear import LinearSolver
+from jaxnsd._solve.equations.newton import check_args, find_root
+from jaxnsd._solve.equations.solution import RESULTS, Solution, deliver
 
 
 def solve_complementarity(

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._abs_normal.operators import Block
-from ..._abs_normal.piecewise import PiecewiseLinear, sign_or
-from ..._abs_normal.stored import dot
-from ..._abs_normal.switch import abs_increment
-from .linear import LinearSolver, System, precision
-from .loops import Checkpoint, largest
-from .solution import RESULTS, first_of
+from jaxnsd._abs_normal.operators import Block
+from jaxnsd._abs_normal.piecewise import PiecewiseLinear, sign_or
+from jaxnsd._abs_normal.stored import dot
+from jaxnsd._abs_normal.switch import abs_increment
+from jaxnsd._solve.equations.linear import LinearSolver, System, precision
+from jaxnsd._solve.equations.loops import Checkpoint, largest
+from jaxnsd._solve.equations.solution import RESULTS, first_of
 
 _PATIENCE = 30  # Steps without a smaller defect, after it has once been small.
 

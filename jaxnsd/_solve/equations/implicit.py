@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from ..._abs_normal.layout import join
-from ..._abs_normal.piecewise import Restricted, generic
-from ..._abs_normal.rewrite import Mode, run_with_switches
-from ..._abs_normal.tape import Taped, record
-from ..._program import Program, Values, is_float
-from .linear import LinearSolver, System
+from jaxnsd._abs_normal.layout import join
+from jaxnsd._abs_normal.piecewise import Restricted, generic
+from jaxnsd._abs_normal.rewrite import Mode, run_with_switches
+from jaxnsd._abs_normal.tape import Taped, record
+from jaxnsd._program import Program, Values, is_float
+from jaxnsd._solve.equations.linear import LinearSolver, System
 
 LENIENT = Mode("newton", strict=False)
 

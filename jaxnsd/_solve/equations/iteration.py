@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._abs_normal.piecewise import PiecewiseLinear, generic
-from ..._program import Program, Values
-from .implicit import piecewise
-from .linear import LinearSolver, System, precision
-from .loops import backtrack, either, largest, norm, only_if
-from .pieces import Found, Search, num_attempts
-from .solution import RESULTS, first_of
-from .tolerance import Limits, limits
+from jaxnsd._abs_normal.piecewise import PiecewiseLinear, generic
+from jaxnsd._program import Program, Values
+from jaxnsd._solve.equations.implicit import piecewise
+from jaxnsd._solve.equations.linear import LinearSolver, System, precision
+from jaxnsd._solve.equations.loops import backtrack, either, largest, norm, only_if
+from jaxnsd._solve.equations.pieces import Found, Search, num_attempts
+from jaxnsd._solve.equations.solution import RESULTS, first_of
+from jaxnsd._solve.equations.tolerance import Limits, limits
 
 _RESTARTS = 64  # The effort spent on a model that seems to have no root.
 _SLOW = 0.95  # A step is slow if it leaves more than this of the residual.

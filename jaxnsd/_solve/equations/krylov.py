@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
-from ..._abs_normal.operators import transposed
-from ..._abs_normal.piecewise import generic
-from ..._abs_normal.stored import dot
-from .loops import either, largest, norm
+from jaxnsd._abs_normal.operators import transposed
+from jaxnsd._abs_normal.piecewise import generic
+from jaxnsd._abs_normal.stored import dot
+from jaxnsd._solve.equations.loops import either, largest, norm
 
 Product = Callable[[Array], Array]
 

@@ -9,12 +9,12 @@ import lineax as lx
 from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from ..._abs_normal.operators import to_matrix
-from ..._abs_normal.piecewise import generic
-from ..._abs_normal.stored import dot
-from . import krylov
-from .krylov import Product
-from .loops import largest, norm, only_if
+from jaxnsd._abs_normal.operators import to_matrix
+from jaxnsd._abs_normal.piecewise import generic
+from jaxnsd._abs_normal.stored import dot
+from jaxnsd._solve.equations import krylov
+from jaxnsd._solve.equations.krylov import Product
+from jaxnsd._solve.equations.loops import largest, norm, only_if
 
 LinearSolver = Literal["direct", "iterative"] | lx.AbstractLinearSolver
 

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._abs_normal.layout import Layout, common_dtype, join
-from ..._program import Program, Values, compiled, is_dynamic, split_leaves, trace
-from .implicit import implicit_root
-from .iteration import Iteration
-from .linear import MAX_DIRECT, LinearSolver, choose
-from .solution import Solution, deliver, not_square
-from .tolerance import check_options
+from jaxnsd._abs_normal.layout import Layout, common_dtype, join
+from jaxnsd._program import Program, Values, compiled, is_dynamic, split_leaves, trace
+from jaxnsd._solve.equations.implicit import implicit_root
+from jaxnsd._solve.equations.iteration import Iteration
+from jaxnsd._solve.equations.linear import MAX_DIRECT, LinearSolver, choose
+from jaxnsd._solve.equations.solution import Solution, deliver, not_square
+from jaxnsd._solve.equations.tolerance import check_options
 
 
 def newton(

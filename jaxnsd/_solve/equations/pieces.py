@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._abs_normal.piecewise import PiecewiseLinear, generic, sign_or
-from .linear import LinearSolver, System
-from .loops import Checkpoint, backtrack, largest, norm
+from jaxnsd._abs_normal.piecewise import PiecewiseLinear, generic, sign_or
+from jaxnsd._solve.equations.linear import LinearSolver, System
+from jaxnsd._solve.equations.loops import Checkpoint, backtrack, largest, norm
 
 MAX_RESTARTS = 4096
 _MAX_RUN = 1000

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
 
-from ..._abs_normal.piecewise import generic
-from .linear import precision
-from .loops import largest
+from jaxnsd._abs_normal.piecewise import generic
+from jaxnsd._solve.equations.linear import precision
+from jaxnsd._solve.equations.loops import largest
 
 _PROBES = 4
 _ROUNDINGS = 8
@@ -52,7 +52,9 @@ def limits(
         bound = jnp.full_like(residual, tol)
         return Limits(bound, bound, first)
     eps, small = float(jnp.finfo(dtype).eps), precision(dtype)
-    scale, sway = _changes(f, x, residual, eps**0.5)
+    scale, sway, reach = _changes(f, x, residual, eps)
+    # A steep minimum sways too, so rounding is an excuse only for a residual that can reach zero.
+    sway = jnp.where(reach >= jnp.abs(residual), sway, 0)
     # Rounding x explains a residual of eps * sway. But x may have grown so large that rounding
     # explains anything, so the residual must also have fallen, or be what was allowed at first.
     cap = jnp.inf if start is None else jnp.maximum(largest(first) / 10, 2 * largest(start.enough))
@@ -62,16 +64,23 @@ def limits(
     return Limits(jnp.maximum(goal, noise(1)), jnp.maximum(enough, noise(_ROUNDINGS)), first)
 
 
-def _changes(f: Callable[[Array], Array], x: Array, residual: Array, h: float) -> Array:
-    """The change in each residual over h, when x changes by h max(|x|, 1), and by h |x|."""
+def _changes(f: Callable[[Array], Array], x: Array, residual: Array, eps: float) -> Array:
+    """Three measures of each residual, with h = sqrt(eps).
+
+    Its change over h when x changes by h max(|x|, 1); the same for h |x|; and how far it moves
+    toward zero when x changes by a few roundings.
+    """
+    h = eps**0.5
 
     def probe(changes: Array, i: Array) -> tuple[Array, None]:
         # Each direction is taken both ways, as one side of a kink may be flat.
-        row, side = i % 2, (i // 2 % 2 * 2 - 1).astype(x.dtype)
-        direction = side * generic(x.shape, x.dtype, i // 4)
-        size = jnp.maximum(jnp.abs(x), (1 - row).astype(x.dtype))
-        change = jnp.abs(f(x + h / 2 * size * (direction + jnp.sign(direction))) - residual) / h
+        row, side = i % 3, (i // 3 % 2 * 2 - 1).astype(x.dtype)
+        direction = side * generic(x.shape, x.dtype, i // 6)
+        size = jnp.maximum(jnp.abs(x), (row == 0).astype(x.dtype))
+        size *= jnp.where(row == 2, 2 * _ROUNDINGS * eps, h)
+        change = f(x + size / 2 * (direction + jnp.sign(direction))) - residual
+        change = jnp.where(row == 2, -jnp.sign(residual) * change, jnp.abs(change) / h)
         return changes.at[row].max(jnp.where(jnp.isfinite(change), change, 0)), None
 
-    start = jnp.zeros((2, residual.size), residual.dtype)
-    return lax.scan(probe, start, jnp.arange(4 * _PROBES, dtype=jnp.int32))[0]
+    start = jnp.zeros((3, residual.size), residual.dtype)
+    return lax.scan(probe, start, jnp.arange(6 * _PROBES, dtype=jnp.int32))[0]
