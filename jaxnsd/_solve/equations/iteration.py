@@ -17,7 +17,7 @@ from jaxnsd._solve.equations.tolerance import Limits, limits
 _RESTARTS = 64  # The effort spent on a model that seems to have no root.
 _SLOW = 0.95  # A step is slow if it leaves more than this of the residual.
 _PATIENCE = 3  # Slow steps in a row before a jump.
-_JUMPS = 6
+_JUMPS = 10
 _FLEEING = 4  # Steps outward in a row that do not shrink, though the residual is tiny.
 
 
@@ -101,7 +101,10 @@ class Iteration(NamedTuple):
         step = only_if(jumps, lambda _: self._jump(s, found), step)
 
         point = self._at(x + step)
-        bounds = limits(self._f, point.x, point.residual, self.tol, self.dtype, first)
+        # Growing x widens what rounding can explain. That counts only along with real progress.
+        allowed = largest(jnp.maximum(s.limits.goal, s.limits.enough))
+        cap = jnp.maximum(largest(s.best.residual) / 2, 2 * allowed)
+        bounds = limits(self._f, point.x, point.residual, self.tol, self.dtype, first, cap)
         is_polished = bounds.accepts(point.residual) & (size > before / 2) & ~jumps
         length = norm(point.x - x)
         failure = first_of(

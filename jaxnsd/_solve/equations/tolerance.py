@@ -28,7 +28,7 @@ class Limits(NamedTuple):
     first: Array  # The magnitudes of the residuals at the first point.
 
     def is_reached(self, residual: Array) -> Array:
-        return jnp.all(jnp.abs(residual) <= self.goal)
+        return jnp.all(jnp.abs(residual) <= jnp.minimum(self.goal, self.enough))
 
     def accepts(self, residual: Array) -> Array:
         return jnp.all(jnp.abs(residual) <= self.enough)
@@ -44,24 +44,34 @@ def check_options(tol: Any, max_steps: Any) -> None:
 
 
 def limits(
-    f: Callable[[Array], Array], x: Array, residual: Array, tol: Any, dtype: Any, start: Any = None
+    f: Callable[[Array], Array],
+    x: Array,
+    residual: Array,
+    tol: Any,
+    dtype: Any,
+    start: Any = None,
+    cap: Any = np.inf,
 ) -> Limits:
-    """The limits at `x`. `start` holds those at the first point; `dtype` is f's coarsest."""
+    """The limits at `x`. `start` holds those at the first point; `dtype` is f's coarsest.
+
+    No more than `cap` is put down to rounding.
+    """
     first = jnp.abs(residual) if start is None else start.first
     if tol is not None:
         bound = jnp.full_like(residual, tol)
         return Limits(bound, bound, first)
     eps, small = float(jnp.finfo(dtype).eps), precision(dtype)
     scale, sway, reach = _changes(f, x, residual, eps)
-    # A steep minimum sways too, so rounding is an excuse only for a residual that can reach zero.
-    sway = jnp.where(reach >= jnp.abs(residual), sway, 0)
     # Rounding x explains a residual of eps * sway. But x may have grown so large that rounding
     # explains anything, so the residual must also have fallen, or be what was allowed at first.
-    cap = jnp.inf if start is None else jnp.maximum(largest(first) / 10, 2 * largest(start.enough))
+    if start is not None:
+        cap = jnp.minimum(cap, jnp.maximum(largest(first) / 10, 2 * largest(start.enough)))
     noise = lambda roundings: jnp.minimum(roundings * eps * sway, cap)
     goal = small * jnp.minimum(scale, jnp.minimum(largest(first), 1))
     enough = small * jnp.minimum(jnp.maximum(scale, first), 1)
-    return Limits(jnp.maximum(goal, noise(1)), jnp.maximum(enough, noise(_ROUNDINGS)), first)
+    # A steep minimum sways too, so rounding is an excuse only for a residual that can reach zero.
+    excused = jnp.where(reach >= jnp.abs(residual), noise(_ROUNDINGS), 0)
+    return Limits(jnp.maximum(goal, noise(1)), jnp.maximum(enough, excused), first)
 
 
 def _changes(f: Callable[[Array], Array], x: Array, residual: Array, eps: float) -> Array:
