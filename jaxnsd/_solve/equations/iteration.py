@@ -27,7 +27,19 @@ class _Point(NamedTuple):
     size: Array
 
 
+class _Milestone(NamedTuple):
+    """The residual's size after its last big fall, and the most that rounding may explain since."""
+
+    size: Array
+    cap: Array
+
+
+def _milestone(point: _Point, bounds: Limits) -> _Milestone:
+    return _Milestone(point.size, 16 * largest(jnp.maximum(bounds.goal, bounds.enough)))
+
+
 class _State(NamedTuple):
+    milestone: _Milestone
     point: _Point
     best: _Point
     limits: Limits
@@ -58,7 +70,14 @@ class Iteration(NamedTuple):
         is_done = first.is_reached(point.residual) | jnp.isinf(point.size)
         counts = [jnp.int32(0)] * 5
         start = _State(
-            point, point, first, jnp.zeros_like(point.size), is_done, RESULTS.nonfinite, *counts
+            _milestone(point, first),
+            point,
+            point,
+            first,
+            jnp.zeros_like(point.size),
+            is_done,
+            RESULTS.nonfinite,
+            *counts,
         )
         goes_on = lambda s: ~s.is_done & (s.steps < self.max_steps)
         s = lax.while_loop(goes_on, lambda s: self._step(s, first), start)
@@ -102,9 +121,10 @@ class Iteration(NamedTuple):
 
         point = self._at(x + step)
         # Growing x widens what rounding can explain. That counts only along with real progress.
-        allowed = largest(jnp.maximum(s.limits.goal, s.limits.enough))
-        cap = jnp.maximum(largest(s.best.residual) / 2, 2 * allowed)
+        progress = point.size < s.milestone.size / 4
+        cap = jnp.where(progress, jnp.inf, s.milestone.cap)
         bounds = limits(self._f, point.x, point.residual, self.tol, self.dtype, first, cap)
+        milestone = either(progress, _milestone(point, bounds), s.milestone)
         is_polished = bounds.accepts(point.residual) & (size > before / 2) & ~jumps
         length = norm(point.x - x)
         failure = first_of(
@@ -113,6 +133,7 @@ class Iteration(NamedTuple):
             otherwise=RESULTS.stagnated,
         )
         return _State(
+            milestone,
             point,
             either(point.size < s.best.size, point, s.best),
             bounds,
