@@ -24,7 +24,7 @@ def solve_complementarity(
     upper: Any = math.inf,
     args: tuple[Any, ...] = (),
     tol: ArrayLike | None = None,
-    max_steps: int = 100,
+    max_steps: int = 200,
     linear_solver: LinearSolver | None = None,
     throw: bool = True,
 ) -> Solution:

@@ -22,7 +22,7 @@ def newton(
     *,
     args: tuple[Any, ...] = (),
     tol: ArrayLike | None = None,
-    max_steps: int = 100,
+    max_steps: int = 200,
     linear_solver: LinearSolver | None = None,
     throw: bool = True,
 ) -> Solution:
