@@ -15,7 +15,8 @@ def check_bits(name: str, bits: Any) -> int:
         importlib.import_module("flint")
     except ImportError as error:
         raise ImportError(
-            'Arbitrary precision needs python-flint: `pip install "jaxnsd[precise]"`.'
+            "Arbitrary precision needs python-flint. Run `pip install python-flint`, or install "
+            'jaxnsd with its extra: `pip install ".[precise]"` in a clone.'
         ) from error
     return int(bits)
 

@@ -168,5 +168,5 @@ def test_refusals_leave_the_precision_as_it_was(monkeypatch):
     with pytest.raises(ValueError, match="bits"):
         with_precision(jnp.sin, 0.5)
     monkeypatch.setitem(sys.modules, "flint", None)
-    with pytest.raises(ImportError, match=r"jaxnsd\[precise\]"):
+    with pytest.raises(ImportError, match=r"pip install python-flint.*\[precise\]"):
         with_precision(jnp.sin, 99)
