@@ -90,6 +90,7 @@ def clarke_report(
         A function with `f`'s arguments. Its result has `.guaranteed` and `.num_ties`, and prints
         the ties and faults by source line.
 
+    >>> import jax
     >>> def staircase(x):
     ...     return jnp.floor(x) + jax.nn.relu(x - 1)
     >>> print(clarke_report(staircase)(1.0))
