@@ -1,4 +1,4 @@
-"""CPU seconds to trace each transform as the program grows, and to compile it as a scan does."""
+"""CPU seconds to trace and to compile each transform, as the program or a scan grows."""
 
 import time
 
@@ -52,6 +52,9 @@ def run(quick):
         for equations in [8] if quick else [1000, 10_000]:
             seconds = cpu_seconds(transform, chain(equations), compile=False)
             yield Row(f"{name}, tracing {equations} equations", seconds, "s")
+        for equations in [] if quick or name.startswith("bound") else [200, 800]:
+            seconds = cpu_seconds(transform, chain(equations), compile=True)
+            yield Row(f"{name}, compiling {equations} equations", seconds, "s")
         for steps in [] if quick else [10, 10_000]:
             seconds = cpu_seconds(transform, loop(steps), compile=True)
             yield Row(f"{name}, compiling a scan of {steps} steps", seconds, "s")

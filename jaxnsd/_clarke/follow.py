@@ -23,6 +23,7 @@ from jaxnsd._clarke.slopes import (
 )
 from jaxnsd._clarke.surrogates import SURROGATES
 from jaxnsd._program import Op, Program, Values, is_float, is_inexact, steering, trace, unsupported
+from jaxnsd._program.fusion import computed_once
 from jaxnsd._program.tally import Tallying
 
 
@@ -87,6 +88,9 @@ class Follower(Tallying):
         return by_output(op, [[*map(value_of, follow(steps))] for steps in steps_of(args)])
 
     def _trim(self, var: Any, x: Dual) -> Any:
+        if var in self.roles.stored:
+            slopes = slopes_of(x, len(x.slopes))
+            x = Dual(computed_once(x.value), tuple(map(computed_once, slopes)), x.plain)
         slopes = x.slopes if var in self.roles.sloped else ()
         plain = x.plain if var in self.roles.needs_plain else None
         return Dual(x.value, slopes, plain) if slopes or plain is not None else x.value

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from jaxnsd._clarke.choices import CHOICES
 from jaxnsd._program import Atom, Flow, Op, Program, all_edges, is_float, is_inexact
 from jaxnsd._program.flow import Edge
+from jaxnsd._program.fusion import chain_ends
 
 # The direction does not pass through these.
 _FLAT = {"stop_gradient", "blind", "floor", "ceil", "round", "heading"}
@@ -61,6 +62,7 @@ class Roles:
         held = [*program.outputs[:num_plain], *effect_inputs, *(op.inputs[0] for op in stops)]
         self.needed = locked.upstream(program.outputs[num_plain:])
 
+        self.stored = chain_ends(program)
         self.moving = slopes.downstream(moved)
         self.choices = {op for op in ops if self._is_choice(op)}
         tested = [x for op in self.choices for x in op.inputs]

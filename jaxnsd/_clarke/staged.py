@@ -19,6 +19,7 @@ from jaxnsd._clarke.follow import Follower
 from jaxnsd._clarke.roles import Roles
 from jaxnsd._program import ELEMENTWISE, MOVEMENT, Atom, Constant, Op, Program, Values
 from jaxnsd._program.devices import manual_axes, placed_like, sum_over_devices
+from jaxnsd._program.fusion import computed_once
 from jaxnsd._program.tally import Tallying
 
 
@@ -86,6 +87,10 @@ class _TieFinder(Tallying):
             self.count("ties", jnp.any(mask))
         self._masks = outer
         return outputs
+
+    def step(self, op: Op, args: Values) -> Values:
+        pairs = zip(op.outputs, super().step(op, args), strict=True)
+        return [computed_once(x) if var in self._roles.stored else x for var, x in pairs]
 
     def intercepts(self, op: Op, args: Values) -> bool:
         return self._roles.chooses(op)

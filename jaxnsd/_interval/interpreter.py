@@ -31,6 +31,7 @@ from jaxnsd._program import (
     trace,
     unsupported,
 )
+from jaxnsd._program.fusion import chain_ends
 
 _FREE = MOVEMENT - {"select_n"} | {"neg", "total", "nearby", "scan", "while", "cond"}
 _PRODUCTS = ("dot_general", "conv_general_dilated")
@@ -103,7 +104,7 @@ class IntervalInterpreter(ArrayInterpreter):
         return any(map(self.owns, args)) or not exact.is_exact(op)
 
     def run(self, program: Program, args: Sequence[Any]) -> Values:
-        shared = _shared_results(program)
+        shared = _shared_results(program) | chain_ends(program)
 
         def step(op: Op, operands: Values) -> Values:
             pairs = zip(op.outputs, self.step(op, operands), strict=True)

@@ -1,6 +1,5 @@
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
 from jax import lax
 from jax.nn import relu
@@ -103,9 +102,16 @@ def test_lines_counts_and_rules():
     ]
 
 
-def test_a_tie_left_by_chance_is_noticed():
-    key = jax.random.key(3)
-    [d] = direction.gaussian(direction.seed_of(key), [jnp.zeros(2)])
-    a, b = np.asarray(d)
-    unlucky = lambda x: relu(jnp.diff(jnp.sort(jnp.stack([x[0] * b, x[1] * a]))))[0]
-    assert "by chance" in str(clarke_report(unlucky, key=key)(jnp.zeros(2)))
+@pytest.mark.parametrize(
+    "f",
+    [lambda x: relu(x[0] - x[1]), jnp.max, lambda x: jnp.sort(x)[0]],
+    ids=["relu", "max", "sort"],
+)
+def test_a_tie_left_by_chance_is_noticed(f, monkeypatch):
+    lucky = direction._normal
+    unlucky = lambda seed, stream, size: lucky(seed, stream, size) if stream else jnp.ones(size)
+    monkeypatch.setattr(direction, "_normal", unlucky)
+    jax.clear_caches()
+    report = clarke_report(f)(jnp.zeros(2))
+    jax.clear_caches()
+    assert not report.guaranteed and "by chance" in str(report)

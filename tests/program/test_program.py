@@ -8,6 +8,7 @@ from jax import lax
 from jax.sharding import PartitionSpec as P
 
 from jaxnsd._program import Flow, Interpreter, Keyed, compiled, trace, unsupported
+from jaxnsd._program.fusion import chain_ends
 
 
 @jax.tree_util.register_dataclass
@@ -131,3 +132,14 @@ def test_key_sees_constants_inside_a_jit():
     results = [compiled(evaluate, t.program)(*t.consts, 1.0) for t in traced]
     np.testing.assert_array_equal(results, [ones, twos])
     assert key(ones) == key(ones.copy())
+
+
+def test_long_chains_are_cut_at_regular_places_and_short_ones_are_not():
+    def chain(x, length):
+        for _ in range(length):
+            x = lax.sin(x[::-1])
+        return x
+
+    for length, cuts in [(11, 0), (12, 1), (60, 5)]:
+        program = trace(lambda x, length=length: chain(x, length), jnp.ones(2)).program
+        assert len(chain_ends(program)) == cuts
