@@ -2,6 +2,7 @@
 
 import functools
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -109,8 +110,10 @@ def test_two_processes():
         "--processes",
         "2",
     ]
+    # Processes that share one persistent compilation cache can hang in JAX.
+    env = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false"}
     workers = [
-        subprocess.Popen([*command, "--rank", rank], stdout=subprocess.PIPE, text=True)
+        subprocess.Popen([*command, "--rank", rank], stdout=subprocess.PIPE, text=True, env=env)
         for rank in "01"
     ]
     try:
