@@ -7,9 +7,10 @@ import pytest
 from jax import lax
 
 from jaxnsd import Interval, interval_hessian, interval_jacobian
-from jaxnsd._jacobians.sparse.pattern import pattern
+from jaxnsd._interval import prepare
 from jaxnsd._program.closed import closed_program
 from jaxnsd._program.ir import Var
+from jaxnsd._sparsity import pattern
 from tests.quick import quick_jit
 
 N = 20
@@ -63,7 +64,8 @@ def test_the_pattern_is_where_a_change_can_reach(name):
     y = np.asarray(quick_jit(jax.vmap(jax.vmap(f)))(points))
     reached = (abs(y[:, 1:] - y[:, :1]) > 1e-4).any(0).T
     program = closed_program(f, [Var(jax.typeof(x[0, 0]))])
-    np.testing.assert_array_equal(pattern(program, []).toarray(), reached)
+    for form in (prepare(program), program.inline()):
+        np.testing.assert_array_equal(pattern(form, []).toarray(), reached)
 
 
 def assert_agree(sparse, dense):

@@ -12,9 +12,9 @@ from jax import Array
 from jaxnsd._interval import Boxed, Interval, empty, evaluate, flagged, is_concrete, is_interval
 from jaxnsd._interval.arithmetic import cast, select
 from jaxnsd._jacobians.sparse.compression import compress
-from jaxnsd._jacobians.sparse.pattern import index_operands
 from jaxnsd._jacobians.sparse.type import SparseInterval
 from jaxnsd._program import Atom, Flow, Program, Var, closed_program, is_inexact, spans, unpacked
+from jaxnsd._sparsity import index_operands
 
 
 class Fact(NamedTuple):

@@ -9,10 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxnsd._derivatives import WeakDerivative
-from jaxnsd._jacobians.sparse import colouring
-from jaxnsd._jacobians.sparse.pattern import pattern
-from jaxnsd._jacobians.sparse.sets import Matrix, incidence
+from jaxnsd._interval import prepare
 from jaxnsd._program import Program, closed_program
+from jaxnsd._sparsity import Matrix, colours, incidence, long_rows, pattern
 
 
 class Compressed(NamedTuple):
@@ -31,7 +30,7 @@ def compress(
     `known` is as for `pattern`. If `is_paired`, the two halves of the output are real and imaginary
     parts, and get the same pattern.
     """
-    matrix: Matrix = pattern(program, known)
+    matrix: Matrix = pattern(prepare(program), known)
     if is_paired:
         half = matrix.shape[0] // 2
         matrix = (matrix[:half] + matrix[half:])[np.tile(np.arange(half), 2)]
@@ -50,7 +49,7 @@ def _entries(
 ) -> Array:
     """The entries at `rows` and `columns`: long rows by reverse sweeps, and the rest by forward."""
     [x], [y] = derivative.primals, derivative.program.outputs
-    is_pulled = colouring.long_rows(matrix)[rows] & derivative.has_transpose
+    is_pulled = long_rows(matrix)[rows] & derivative.has_transpose
     parts = [jnp.zeros(0, y.dtype)]
     if not is_pulled.all():
         push = lambda seed: derivative.jvp([seed])[1][0]
@@ -72,6 +71,6 @@ def _swept(
     Each sweep is seeded with all the elements of one colour. No two of them reach the same end, so
     an entry is the result of its start's colour, at its end.
     """
-    colours = colouring.colours(incidence(starts, ends, (*source.shape, *target.shape)))
-    sweep = lambda colour: linear((jnp.asarray(colours) == colour).astype(source.dtype))
-    return jax.vmap(sweep)(jnp.arange(colours.max() + 1, dtype=np.int32))[colours[starts], ends]
+    groups = colours(incidence(starts, ends, (*source.shape, *target.shape)))
+    sweep = lambda colour: linear((jnp.asarray(groups) == colour).astype(source.dtype))
+    return jax.vmap(sweep)(jnp.arange(groups.max() + 1, dtype=np.int32))[groups[starts], ends]

@@ -18,8 +18,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxnsd._jacobians.sparse.sets import Matrix, Sets, end_to_end
 from jaxnsd._program import Op, labels, scan_order, starts
+from jaxnsd._sparsity.budget import spend
+from jaxnsd._sparsity.sets import Matrix, Sets, end_to_end, product, rows_of
 
 RunBody = Callable[[int, list[Any]], list[Sets]]
 """The body's outputs, given the number of columns and its operands."""
@@ -47,8 +48,8 @@ def at_once(
     xs = given.take(np.concatenate([np.zeros((length, 0), int), *per_step], 1)[order]).matrix
 
     def drive(rows: Matrix) -> Matrix:
-        fixed = rows[:, :width][np.tile(np.arange(rows.shape[0]), length)]
-        return fixed + _in_blocks(length, rows[:, columns[m] :]) @ xs
+        fixed = rows_of(rows[:, :width], np.tile(np.arange(rows.shape[0]), length))
+        return fixed + product(_in_blocks(length, rows[:, columns[m] :]), xs)
 
     advance, observe = step[:size, width : columns[m]], step[size:, width : columns[m]]
     sources = sparse.vstack([given.matrix[:size], drive(step[:size])], "csr")
@@ -73,6 +74,7 @@ def _resized(matrix: Matrix, width: int) -> Matrix:
 
 def _in_blocks(count: int, block: Matrix, delay: int = 0) -> Matrix:
     """`block`, applied to each of `count` steps, `delay` steps later."""
+    spend(count * block.nnz)
     return sparse.kron(sparse.eye_array(count, k=-delay, dtype=bool), block, "csr").astype(bool)
 
 
@@ -86,9 +88,10 @@ def _last(advance: Matrix, sources: Matrix, count: int) -> Matrix:
     while count > 1:
         rows = labels((count, size))
         first, earlier, later = rows[: count % 2], rows[count % 2 :: 2], rows[count % 2 + 1 :: 2]
-        pairs = _in_blocks(count // 2, advance) @ sources[earlier.ravel()] + sources[later.ravel()]
+        advanced = product(_in_blocks(count // 2, advance), sources[earlier.ravel()])
+        pairs = advanced + sources[later.ravel()]
         sources = sparse.vstack([sources[first.ravel()], pairs], "csr")
-        advance, count = advance @ advance, (count + 1) // 2
+        advance, count = product(advance, advance), (count + 1) // 2
     return sources
 
 
@@ -103,6 +106,6 @@ def _observed(advance: Matrix, observe: Matrix, sources: Matrix, length: int) ->
     carries = sources[labels((length, advance.shape[0]))[:, seen].ravel()]
     advance, delay = advance[seen][:, seen], 1
     while delay < length and advance.nnz:
-        carries = carries + _in_blocks(length, advance, delay) @ carries
-        advance, delay = advance @ advance, 2 * delay
-    return _in_blocks(length, observe[:, seen]) @ carries
+        carries = carries + product(_in_blocks(length, advance, delay), carries)
+        advance, delay = product(advance, advance), 2 * delay
+    return product(_in_blocks(length, observe[:, seen]), carries)

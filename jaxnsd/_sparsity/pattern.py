@@ -14,10 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnsd._interval import prepare
-from jaxnsd._jacobians.sparse import rules, scans
-from jaxnsd._jacobians.sparse.sets import Hubs, Matrix, Sets, end_to_end, union
-from jaxnsd._kinks import Known, is_elementwise
+from jaxnsd._kinks import Known, is_elementwise, normalise
 from jaxnsd._operations import FORMULAS, windows
 from jaxnsd._program import (
     MOVEMENT,
@@ -35,9 +32,14 @@ from jaxnsd._program import (
     size,
     while_operands,
 )
+from jaxnsd._sparsity import rules, scans
+from jaxnsd._sparsity.budget import spend
+from jaxnsd._sparsity.sets import Hubs, Matrix, Sets, end_to_end, union
 
 # A scan of no more steps is followed step by step.
 _SHORT = 16
+
+_SPARSE_PRODUCTS = ("bcoo_dot_general", "bcsr_dot_general")
 
 _FORMS = {
     **{name: FORMULAS[name] for name in ("select_and_gather_add", "select_and_scatter_add")},
@@ -61,7 +63,7 @@ def pattern(program: Program, known: Sequence[np.ndarray | None]) -> Matrix:
     pairs = zip(others, known, strict=True)
     rest = [Sets.constant(np.ones(a.shape, bool), width) if v is None else v for a, v in pairs]
     interpreter = _SetInterpreter(width, hubs)
-    [y] = interpreter.run(prepare(program), [Sets.variables(x.shape, 1, width), *rest])
+    [y] = interpreter.run(program, [Sets.variables(x.shape, 1, width), *rest])
     return hubs.expanded(interpreter.lift(y).matrix)[:, 1 : hubs.start]
 
 
@@ -69,6 +71,8 @@ def index_operands(op: Op) -> list[Atom]:
     """The operands that say where an operation reads or writes."""
     if op.name.startswith("scatter"):
         return [op.inputs[1]]
+    if op.name in _SPARSE_PRODUCTS:
+        return list(op.inputs[1:-1])
     if op.name in ("gather", "dynamic_slice", "dynamic_update_slice"):
         return [atom for i, atom in enumerate(op.inputs) if i not in data_positions(op)]
     return []
@@ -112,6 +116,7 @@ class _SetInterpreter(Interpreter):
         return True
 
     def step(self, op: Op, args: Values) -> Values:
+        spend(size(op.outputs) // 32)  # An empty set costs much less than an entry.
         args = self._stored(op.inputs, args)
         is_discrete = all(_is_discrete(var) for each in op.all_ops() for var in each.outputs)
         if (
@@ -139,9 +144,11 @@ class _SetInterpreter(Interpreter):
                 return rules.move(op, *args)
             if op.name in ("gather", "dynamic_slice"):
                 return rules.look_up(op, *args)
+        if op.name in _SPARSE_PRODUCTS and not any(map(self.owns, args[1:-1])):
+            return rules.sparse_product(op, self.lift(args[0]), args[1:-1], self.lift(args[-1]))
         if op.name in _FORMS:
             form = closed_program(functools.partial(_FORMS[op.name], op), op.inputs)
-            return self.run(prepare(form), args)
+            return self.run(normalise(form), args)
         rule = (
             rules.elementwise if is_elementwise(op) else rules.RULES.get(op.name, rules.everything)
         )

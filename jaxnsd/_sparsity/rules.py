@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxnsd._jacobians.sparse.sets import Sets, end_to_end, union
 from jaxnsd._program import Op, applies_function, data_positions, is_float, places
+from jaxnsd._sparsity.budget import spend
+from jaxnsd._sparsity.sets import Sets, end_to_end, union
 
 # These give zero if all their operands are zero.
 _KEEP_ZERO = {"add", "add_any", "sub", "neg", "abs", "square", "convert_element_type", "total"}
@@ -61,6 +62,7 @@ def _dot_general(op: Op, a: Sets, b: Sets) -> Sets:
     targets = places.labels((*left.shape[:2], right.shape[2]))
 
     def part(x: Sets, own: np.ndarray, is_term: np.ndarray, targets: np.ndarray) -> Sets:
+        spend(np.count_nonzero(is_term) * own.shape[1])
         batch, k, j = np.nonzero(is_term)
         return x.send(targets[batch, :, j], own[batch, :, k], shape)
 
@@ -75,6 +77,24 @@ def _convolution(op: Op, image: Sets, kernel: Sets) -> Sets:
         a, b = image.take(i), kernel.take(k)
         result |= (a | b).only(a.is_nonzero & b.is_nonzero)
     return result
+
+
+def sparse_product(op: Op, data: Sets, indices: Sequence[np.ndarray], x: Sets) -> Sets:
+    """A BCOO or BCSR matrix times a dense array. Each stored entry counts, even if it is zero."""
+    ((*summed,), (*axes,)), _ = op.params["dimension_numbers"]
+    if len(summed) != 1 or len(data.shape) != 1 or len(op.params["lhs_spinfo"].shape) != 2:
+        return everything(op, data, x)[0]
+    if op.name == "bcoo_dot_general":
+        where = indices[0].T
+    else:
+        rows = np.searchsorted(indices[1], np.arange(len(indices[0])), "right") - 1
+        where = np.stack([rows, indices[0]])
+    # Padding has indices out of range.
+    [stored] = np.nonzero(np.all(np.array(op.params["lhs_spinfo"].shape) > where.T, axis=1))
+    shape = op.outputs[0].shape
+    targets = places.labels(shape)[where[1 - summed[0], stored]].T
+    sources = np.moveaxis(x.labels, axes[0], 0)[where[summed[0], stored]].T
+    return x.send(targets, sources, shape) | data.send(targets, stored, shape)
 
 
 def move(op: Op, *args: Any) -> list[Sets]:

@@ -8,7 +8,7 @@ import itertools
 
 import numpy as np
 
-from jaxnsd._jacobians.sparse.sets import Matrix
+from jaxnsd._sparsity.sets import Matrix
 
 
 def colours(matrix: Matrix) -> np.ndarray:

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxnsd._program import labels
+from jaxnsd._sparsity.budget import spend
 
 Matrix = Any
 """A boolean `scipy.sparse.csr_array`, in which a sum is a union."""
@@ -24,10 +25,22 @@ Shape = tuple[int, ...]
 
 def incidence(rows: Any, columns: Any, shape: tuple[int, int]) -> Matrix:
     """True at each pair of labels, unless one of the two is -1."""
+    spend(np.broadcast(rows, columns).size)
     rows, columns = (x.ravel() for x in np.broadcast_arrays(rows, columns))
     is_kept = (rows >= 0) & (columns >= 0)
     entries = np.ones(is_kept.sum(), bool), (rows[is_kept], columns[is_kept])
     return sparse.csr_array(entries, shape)
+
+
+def product(links: Matrix, matrix: Matrix) -> Matrix:
+    """For each row of `links`, the union of the rows of `matrix` that it names."""
+    spend(np.diff(matrix.indptr)[links.indices].sum())
+    return links @ matrix
+
+
+def rows_of(matrix: Matrix, rows: np.ndarray) -> Matrix:
+    spend(np.diff(matrix.indptr)[rows].sum())
+    return matrix[rows]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,6 +52,7 @@ class Sets:
 
     @staticmethod
     def constant(is_nonzero: np.ndarray, width: int) -> "Sets":
+        spend(np.count_nonzero(is_nonzero))
         rows = np.flatnonzero(is_nonzero)
         return Sets(incidence(rows, 0, (is_nonzero.size, width)), is_nonzero.shape)
 
@@ -61,6 +75,7 @@ class Sets:
         return not self.matrix.indices.any()
 
     def __or__(self, other: "Sets") -> "Sets":
+        spend(max(self.matrix.nnz, other.matrix.nnz))
         return Sets(self.matrix + other.matrix, self.shape)
 
     def nonzero(self) -> "Sets":
@@ -71,13 +86,13 @@ class Sets:
     def take(self, sources: np.ndarray) -> "Sets":
         """The elements with these labels, and zero for -1."""
         if sources.size and sources.min() >= 0:
-            return Sets(self.matrix[sources.ravel()], sources.shape)
+            return Sets(rows_of(self.matrix, sources.ravel()), sources.shape)
         return self.send(labels(sources.shape), sources, sources.shape)
 
     def send(self, targets: Any, sources: Any, shape: Shape) -> "Sets":
         """An array in which each element unites those that are sent to its label."""
         links = incidence(targets, sources, (math.prod(shape), self.matrix.shape[0]))
-        return Sets(links @ self.matrix, shape)
+        return Sets(product(links, self.matrix), shape)
 
     def only(self, mask: np.ndarray) -> "Sets":
         """The same sets where `mask` is true, and exact zeros elsewhere."""
@@ -132,6 +147,6 @@ class Hubs:
         """`matrix`, with the variables that its hubs stand for. A hub holds only earlier hubs."""
         hubs, new = slice(self.start, self.start + self._meanings.shape[0]), matrix
         while (links := new[:, hubs]).nnz:
-            new = links @ self._meanings
+            new = product(links, self._meanings)
             matrix = matrix + new
         return matrix
