@@ -34,7 +34,7 @@ from jaxnsd._search import (
 from jaxnsd._slope import Slope
 from jaxnsd._solve import RESULTS, Solution
 
-FORMAT = 2
+FORMAT = 3
 
 _CLASSES: dict[str, type] = {
     "AbsNormalForm": AbsNormalForm,
@@ -83,6 +83,8 @@ def restore(name: str, version: int, *contents: Any) -> Any:
     if cls is Solution:
         result = jax.tree.structure(RESULTS.successful).unflatten(fields["result"])
         fields = {**fields, "result": result}
+    if cls is MinimumResult and version < 3:
+        fields = {**fields, "feasible": None}
     if issubclass(cls, tuple):
         return cls(**fields)
     value = object.__new__(cls)

@@ -39,6 +39,7 @@ LAYERS = {
     "_precise": {*_BOUNDS, "_derivatives"},
     "_search": {
         *_BOUNDS,
+        "_solve",
         "_derivatives",
         "_jacobians",
         "_contract",

@@ -1,4 +1,4 @@
-"""The systems of equations in Kubica's ADHC paper, and two whose roots rounding hides.
+"""The systems of Kubica's ADHC paper, Brown's and Eco9, and three whose roots rounding hides.
 
 Each system is written once, for any kind of number: JAX's arrays, or a peer's symbols.
 """
@@ -49,6 +49,28 @@ def brent(n):
     return System(equations, [-1e8] * n, [1e8] * n, 1e-11, (815, 413, 48_650) if n == 10 else None)
 
 
+def brown(n):
+    def equations(x, lib):
+        y = [x[i] for i in range(n)]
+        return [*(a + sum(y) - (n + 1) for a in y[:-1]), math.prod(y[1:], start=y[0]) - 1]
+
+    return System(equations, [-1e8] * n, [1e8] * n, 1e-8, None)
+
+
+def eco9(x, lib):
+    lagged = lambda k: sum(x[i] * x[i + k] for i in range(8 - k))
+    rows = [x[k - 1] + lagged(k) - k / 8 * x[7] for k in range(1, 8)]
+    return [*rows, sum(x[i] for i in range(8)) + 1]
+
+
+def near_triple(x, lib):
+    """The real and imaginary parts of a quintic in `x[0] + i x[1]`, by Horner's rule."""
+    re, im = x[0] - 5, x[1]
+    for c in (-15.11, 65.33, -70.33, 24.109999999999996):
+        re, im = re * x[0] - im * x[1] + c, re * x[1] + im * x[0]
+    return [re, im]
+
+
 def hippopede(x, lib):
     return [x[0] ** 2 + x[1] ** 2 - x[2], x[1] ** 2 + x[2] ** 2 - 1.1 * x[2]]
 
@@ -89,6 +111,9 @@ SYSTEMS = {
     "Puma": System(puma, [-1] * 8, [1] * 8, 1e-7, (4, 26, 45)),
     "Brent-5": brent(5),
     "Brent-10": brent(10),
+    "Brown-7": brown(7),
+    "Eco9": System(eco9, [-100] * 8, [100] * 8, 1e-8, None),
+    "Near-triple root": System(near_triple, [-10] * 2, [10] * 2, 1e-10, None),
     "Hippopede": System(hippopede, [-1.5, -1, 0], [1.5, 1, 4], 1e-7, (20_494, 170_412, 369_359)),
     "Arm (20)": System(arm_by_angles, [-math.pi / 2] * 5, [math.pi / 2] * 5, 0.02, None),
     "Arm (21)": System(arm, [-1] * 8, [1] * 8, 1 / 64, (2_699, 1_721_914, 2_715_977)),

@@ -14,12 +14,14 @@ planes are only as good as the ranges, so those come from such passes too (Zhang
 - `backward` makes one pass, `tuning` chooses its planes, `blocks` bounds its memory, and `affine`
   keeps its coefficients.
 - `parts` serves branch and bound, which chooses a side by `cuts` or a kink by `splits`.
+  `fans` serves its linear programs.
 """
 
 from jaxnsd._linear.api import Affine, LinearBounds, check_steps, linear_bounds, ranges
 from jaxnsd._linear.backward import Rows
 from jaxnsd._linear.cost import is_worthwhile
 from jaxnsd._linear.cuts import CutPart
+from jaxnsd._linear.fans import fan
 from jaxnsd._linear.relaxer import dtype_of, promoting_freely
 from jaxnsd._linear.splits import SplitPart
 
@@ -31,6 +33,7 @@ __all__ = [
     "Rows",
     "check_steps",
     "dtype_of",
+    "fan",
     "is_worthwhile",
     "linear_bounds",
     "promoting_freely",

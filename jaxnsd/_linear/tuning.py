@@ -39,7 +39,7 @@ def tuned(
 ) -> Rows:
     """`substitute`, after so many steps of ascent. No gradient flows through the choices."""
     every = ancestors([*(node for node, _ in seeds), *(c.node for c in constraints)])
-    nodes = [node for node in every if _alternatives(node)]
+    nodes = [node for node in every if alternatives(node)]
     if (isinstance(steps, int) and not steps) or not (nodes or constraints):
         return substitute(seeds, root, watched=watched)
     count, scales = len(seeds[0][1]), _scales(seeds, root, constraints)
@@ -52,13 +52,13 @@ def tuned(
         ]
         return substitute([*seeds, *more], root, dict(zip(nodes, choices, strict=False)), watched)
 
-    limits = [(1.0 - _alternatives(node), 1.0) for node in nodes] + [(0.0, 30.0)] * len(constraints)
+    limits = [(1.0 - alternatives(node), 1.0) for node in nodes] + [(0.0, 30.0)] * len(constraints)
     shapes = [(count, *node.shape) for node in (*nodes, *(c.node for c in constraints))]
     start = [vary(jnp.zeros(shape, root.size.dtype), varying_axes(root.size)) for shape in shapes]
     return rows(_ascend(lambda choices: rows(choices).least, start, limits, steps), watched)
 
 
-def _alternatives(node: Node) -> int:
+def alternatives(node: Node) -> int:
     return max(map(len, node.planes[:2])) - 1 if node.planes else 0
 
 

@@ -23,7 +23,7 @@ last, where it vectorises best. `domain` is the whole search box.
 from jaxnsd._search.checkpoint import Checkpoint, Identity
 from jaxnsd._search.loop import Stats
 from jaxnsd._search.minimum.api import find_minimum
-from jaxnsd._search.minimum.search import Best, MinimumState
+from jaxnsd._search.minimum.state import Best, MinimumState
 from jaxnsd._search.property.api import verify
 from jaxnsd._search.property.search import VerifyState
 from jaxnsd._search.results import MinimumResult, RootsResult, VerifyResult

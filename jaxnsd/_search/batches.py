@@ -1,8 +1,9 @@
 """Sending any number of boxes through a step that is compiled for one batch size."""
 
+import contextlib
 import functools
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -22,7 +23,10 @@ Stage = Callable[..., Any]
 # Boxes in a batch, and the most entries that they may have together. A CPU is fastest
 # while a batch stays in its cache; an accelerator needs far more to be busy.
 _CPU_BATCH, _ACCELERATOR_BATCH = (128, 2**16), (8192, 2**24)
-_HOST_BATCH = 32
+# On the host, a batch for a few boxes and one for many.
+_HOST_BATCH, _LARGE_HOST_BATCH = 32, 256
+# Each step is compiled by itself, so it may wait this much longer than a whole program would.
+_PATIENCE = 2.5
 # With more `entries` than this, a batch is too large for the host, and it takes only a lone box.
 _HOST_ENTRIES = 256
 
@@ -33,8 +37,8 @@ class Batches:
     A stage is a module-level function that is compiled by itself. A step,
     `step(batches, boxes, *shared)`, is Python code that chains stages with `apply` and `run`, and
     never waits for their results. So a stage that is used twice is compiled once, and one without
-    the user's functions is compiled once for all problems of a size. Until the searches of this
-    problem have earned that, the stages run on the host.
+    the user's functions is compiled once for all problems of a size. Until a step has earned that,
+    in all searches of this problem, its stages run on the host.
 
     Attributes:
         size: The number of boxes in a batch, over all devices.
@@ -45,7 +49,10 @@ class Batches:
     def __init__(
         self, problem: Problem, batch_size: int | None, devices: Any, entries: int | None = None
     ) -> None:
-        """A step holds so many `entries` for a box: by default, those of a Jacobian."""
+        """A step holds so many `entries` for a box: by default, those of a Jacobian.
+
+        If they are given, the steps share their large stages, and change tier together.
+        """
         self._mesh = _mesh(devices)
         count = self._mesh.size if self._mesh else 1
         device = self._mesh.devices[0] if self._mesh else jax.device_put(0).device
@@ -56,25 +63,29 @@ class Batches:
         self.size = count * -(-wanted // count)
         self.few = min(self.size, count * _HOST_BATCH)
         self._lone_size = count if (entries or 0) > _HOST_ENTRIES else None
+        is_light = batch_size is None and entries is None and self.size == count * _CPU_BATCH[0]
+        self._many = count * _LARGE_HOST_BATCH if is_light else self.few
         self.compile_seconds = 0.0
-        self._account = host.account_for(key_of(problem.program).structure, self.size, self._mesh)
+        self._key, self._is_pooled = key_of(problem.program).structure, entries is not None
+        self._tier: Hashable = None
         self._program = problem.program
         # An accelerator would launch several kernels for each instruction of a listing.
         self._listing_dtype = problem.domain.dtype if device.platform == "cpu" else None
         self._operands = self._placed((problem.consts, problem.args), PartitionSpec())
-        self._stages: dict[Stage, Callable[..., Any]] = {}
+        self._stages: dict[Hashable, Callable[..., Any]] = {}
 
     def __call__(self, step: Callable[..., Any], boxes: Any, *shared: Any) -> Any:
         """The step's results, as NumPy arrays. `boxes` is a pytree with one box or more."""
-        with host.pooled(self._account):
-            if self._lone_size and _count(boxes) > 1 and not self._account.is_closed:
-                self._account.is_closed = True
-                self._stages.clear()
-            if host.is_open() and not self._account.is_closed:
-                try:
-                    return self._in_batches(self._lone_size or self.few, step, boxes, shared)
-                except host.NeedsCompiler:
-                    self._stages.clear()  # So that their compiling is timed.
+        account = host.account_for(self._key, self.size, self._mesh, self._is_pooled or step)
+        account.patience = 1 if self._is_pooled else _PATIENCE
+        account.is_closed |= bool(self._lone_size) and _count(boxes) > 1
+        with host.pooled(account):
+            if host.is_open() and not account.is_closed:
+                size = self._lone_size or (self._many if _count(boxes) > 4 * self.few else self.few)
+                self._tier = size
+                with contextlib.suppress(host.NeedsCompiler):
+                    return self._in_batches(size, step, boxes, shared)
+            self._tier = None
             return self._in_batches(self.size, step, boxes, shared)
 
     def _in_batches(self, size: int, step: Callable[..., Any], boxes: Any, shared: Any) -> Any:
@@ -101,11 +112,17 @@ class Batches:
         return self._start(stage, make, batch, *shared)
 
     def _start(self, stage: Stage, make: Callable[[], Callable[..., Any]], *args: Any) -> Any:
-        if stage in self._stages:
-            return self._stages[stage](*args)
+        if (key := (stage, self._tier)) in self._stages:
+            return self._stages[key](*args)
+        with self.compiling():
+            return self._stages.setdefault(key, make())(*args)
+
+    @contextlib.contextmanager
+    def compiling(self) -> Iterator[None]:
+        """Count the time as `compile_seconds`."""
         start = time.perf_counter()
         try:
-            return self._stages.setdefault(stage, make())(*args)
+            yield
         finally:
             self.compile_seconds += time.perf_counter() - start
 

@@ -1,13 +1,17 @@
 """Arrays of boxes on the host."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+T = TypeVar("T")
+
 # Off centre, because roots are often round numbers, and one on a cut would lie in both halves.
 _CUT = 0.4921
+# A side is vast if its far end is so many times its near end, and 1.
+_VAST = 2.0**32
 
 
 def count(*arrays: np.ndarray) -> int:
@@ -33,6 +37,17 @@ def select(index: np.ndarray, tree: Any) -> Any:
     return jax.tree.map(lambda x: x.take(index, axis=-1), tree)
 
 
+def replaced(tree: T, index: np.ndarray, new: T) -> T:
+    """A copy of each array in a pytree, with `new` boxes at these indices."""
+
+    def one(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        result = old.copy()
+        result[..., index] = new
+        return result
+
+    return jax.tree.map(one, tree, new)
+
+
 def widths(boxes: np.ndarray) -> np.ndarray:
     return boxes[1] - boxes[0]
 
@@ -48,7 +63,12 @@ def reach(boxes: np.ndarray, domain: np.ndarray) -> np.ndarray:
     """
     largest = np.finfo(boxes.dtype).max
     share = np.minimum(widths(boxes), largest) / np.minimum(widths(domain), largest).astype(float)
-    return np.fmax(share, 1e-200)
+    return np.fmax(np.where(np.isinf(widths(domain)), _unbounded_reach(boxes), share), 1e-200)
+
+
+def _unbounded_reach(boxes: np.ndarray) -> np.ndarray:
+    """Where the search box has no width to compare with, a side is compared with its own size."""
+    return np.fmin(widths(boxes) / np.maximum(magnitudes(boxes), 1), 1)
 
 
 def is_occupied(boxes: np.ndarray) -> np.ndarray:
@@ -66,6 +86,11 @@ def meet(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 def hull(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.stack([np.minimum(a[0], b[0]), np.maximum(a[1], b[1])])
+
+
+def enclosing(boxes: np.ndarray) -> np.ndarray:
+    """One box: the hull of them all."""
+    return np.stack([boxes[0].min(-1), boxes[1].max(-1)])[..., None]
 
 
 def resolution(boxes: np.ndarray) -> np.ndarray:
@@ -95,9 +120,19 @@ def bisected(boxes: np.ndarray, scores: np.ndarray) -> np.ndarray:
     side, each = scores.argmax(0), np.arange(count(boxes))
     lo, hi = boxes[:, side, each]
     halves = np.repeat(boxes, 2, axis=-1)
-    cut = np.clip(normal((1 - _CUT) * lo + _CUT * hi), lo, hi)
+    cut = np.clip(normal(_cut(lo, hi).astype(boxes.dtype)), lo, hi)
     halves[1, side, 2 * each] = halves[0, side, 2 * each + 1] = cut
     return halves
+
+
+def _cut(lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
+    """Near the middle; but of a vast or unbounded side, so as to halve or double the exponent."""
+    largest, sign = np.finfo(lo.dtype).max, np.where(hi >= -lo, 1, -1)
+    near, far = np.minimum(sign * lo, sign * hi), np.maximum(sign * lo, sign * hi)
+    base = np.maximum(near, 1)
+    outer = np.where(far < np.inf, np.sqrt(base) * np.sqrt(far), (base + 1 / _CUT) ** 2)
+    outer = np.where(near < -1, 1 - 2 * _CUT, np.minimum(outer, largest))
+    return np.where(far / _VAST > base, sign * outer, (1 - _CUT) * lo + _CUT * hi)
 
 
 def has_shrunk(before: np.ndarray, after: np.ndarray, was_wide: np.ndarray) -> np.ndarray:
@@ -110,12 +145,28 @@ def has_shrunk(before: np.ndarray, after: np.ndarray, was_wide: np.ndarray) -> n
     return np.asarray((was_wide.any(0) & (is_halved | ~was_wide).all(0)) | has_new_bound)
 
 
+def is_unbounded(boxes: np.ndarray) -> np.ndarray:
+    return np.isinf(boxes).any((0, 1))
+
+
+def outward_scores(boxes: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """For an unbounded box, scores that choose the unbounded side which starts nearest to zero.
+
+    They are zero once all such sides start so far out that a square would overflow.
+    """
+    start = np.maximum(np.maximum(boxes[0], -boxes[1]), 1).astype(float)
+    is_open = np.isinf(boxes).any(0) & (start < np.finfo(boxes.dtype).max ** 0.5)
+    return np.where(is_unbounded(boxes), is_open / start, scores)
+
+
 def check_bounded(name: str, boxes: np.ndarray) -> None:
     if np.isinf(boxes).any():
-        side = np.isinf(boxes).any((0, 2)).argmax()
+        lo, hi = boxes[..., is_unbounded(boxes).argmax()]
+        i = (np.isinf(lo) | np.isinf(hi)).argmax()
         raise ValueError(
-            f"`{name}` got an unbounded box, and contraction finds no bound on its element {side}. "
-            "Give finite endpoints; large ones, such as 1e8, cost little."
+            f"`{name}` got an unbounded box, and cannot settle the part with its element {i} in "
+            f"[{lo[i]:.3g}, {hi[i]:.3g}]. Give finite endpoints; large ones, such as 1e8, cost "
+            "little."
         )
 
 

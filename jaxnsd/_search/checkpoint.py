@@ -9,8 +9,8 @@ from jaxnsd._search import boxes as bx
 from jaxnsd._search.batches import Batches
 from jaxnsd._search.digest import digest
 from jaxnsd._search.digest_1 import digest_1
-from jaxnsd._search.minimum.bounds import values_step
 from jaxnsd._search.problem import Problem
+from jaxnsd._search.steps import values_step
 
 _PROBES = 16
 
@@ -44,7 +44,8 @@ class Identity(NamedTuple):
 
 
 def _data(problem: Problem) -> Any:
-    return problem.consts, problem.args, problem.domain
+    """Without equalities their number is no leaf, and so no part of a digest."""
+    return problem.consts, problem.args, problem.domain, problem.equalities or None
 
 
 def _points(domain: np.ndarray) -> np.ndarray:

@@ -35,18 +35,24 @@ def _cut_at_gaps(ends: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return result
 
 
+def extent(boxes: np.ndarray, tol: np.ndarray, domain: np.ndarray) -> np.ndarray:
+    """How far undecided boxes of width `tol` can reach round each of these: `sqrt(tol * scale)`.
+
+    Near a double root a function grows as the square of the distance.
+    """
+    scale = np.minimum(bx.widths(domain), np.maximum(bx.magnitudes(boxes), 1))
+    grain = np.maximum(tol, bx.resolution(boxes))
+    return np.maximum(np.sqrt(grain * scale), 4 * grain)
+
+
 def merged(boxes: np.ndarray, tol: np.ndarray, domain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The hull of each cluster, and the other boxes: those along a curve stay as they are.
 
-    A cluster is a group that fills most of its hull, or that is small. Small means
-    `sqrt(tol * scale)`: near a double root a function grows as the square of the distance, so
-    undecided boxes can reach that far.
+    A cluster is a group that fills most of its hull, or that is within its `extent`.
     """
     if not bx.count(boxes):
         return boxes, boxes
-    scale = np.minimum(bx.widths(domain), np.maximum(bx.magnitudes(boxes), 1))
-    grain = np.maximum(tol, bx.resolution(boxes))
-    small = np.maximum(np.sqrt(grain * scale), 4 * grain)
+    grain, small = np.maximum(tol, bx.resolution(boxes)), extent(boxes, tol, domain)
     # Contraction leaves gaps between neighbours, which the padding closes.
     padded = bx.widened(boxes, np.clip(bx.widths(boxes), grain, small / 4) / 2)
     labels = groups(padded)

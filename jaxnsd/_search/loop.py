@@ -1,5 +1,6 @@
 """The loop that the searches share: limits, progress and Ctrl-C."""
 
+import copy
 import sys
 import time
 from collections.abc import Callable
@@ -84,13 +85,29 @@ class Run(Generic[S]):
         seconds = self._earlier.seconds + self.seconds
         return Stats(self._boxes, self._bisections, seconds, compiling, self.stopped_by)
 
-    def explore(self, max_seconds: float, max_boxes: int, progress: bool | None) -> None:
+    def explore(
+        self,
+        max_seconds: float,
+        max_boxes: int,
+        progress: bool | None,
+        prepare: Callable[[S], S] | None = None,
+    ) -> None:
         """Go on until no box is pending, a limit is reached, or the user interrupts."""
         try:
-            with _bar(self._search.name, progress) as bar:
-                self.stopped_by = self._rounds(max_seconds, max_boxes, bar)
+            with _bar(self._search.name, progress) as self._bar:
+                if prepare and max_seconds:
+                    self.state = prepare(self.state)
+                self.stopped_by = self._rounds(max_seconds, max_boxes)
         except KeyboardInterrupt:
             self.stopped_by = "Ctrl-C"
+
+    def aside(self, search: Search[S], state: S, max_seconds: float, max_boxes: int) -> S:
+        """While `prepare` runs: the last state of another search, counted as this one's work."""
+        other = copy.copy(self)
+        other._search, other.state = search, state
+        other._rounds(max_seconds, max_boxes)
+        self._boxes, self._bisections = other._boxes, other._bisections
+        return other.state
 
     def conclude(self, finish: Callable[[S], T]) -> T:
         """`finish(state)`, which starts again if the search's first Ctrl-C comes during it."""
@@ -101,7 +118,7 @@ class Run(Generic[S]):
                 raise
             return finish(self.state)
 
-    def _rounds(self, max_seconds: float, max_boxes: int, bar: tqdm.tqdm) -> str | None:
+    def _rounds(self, max_seconds: float, max_boxes: int) -> str | None:
         size, batches = self._search.batches.size, 1
         while pending := bx.count(self.state.pending):
             if (before := self.seconds) >= max_seconds:
@@ -114,7 +131,7 @@ class Run(Generic[S]):
                 return "max_boxes"
             is_quick = count == batches * size and self.seconds - before < _ROUND_SECONDS
             batches = min(2 * batches, _MOST_BATCHES) if is_quick else batches
-            _show(bar, count, self.state)
+            _show(self._bar, count, self.state)
         return None
 
 

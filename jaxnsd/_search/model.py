@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnsd._contract import contract
-from jaxnsd._interval import Interval, interval
+from jaxnsd._interval import Interval, interval, is_interval
 from jaxnsd._interval.arithmetic import cast
-from jaxnsd._jacobians import interval_jacobian
-from jaxnsd._program import Program, size
+from jaxnsd._jacobians import interval_hessian, interval_jacobian
+from jaxnsd._linear import fan
+from jaxnsd._program import Program, size, trace
+from jaxnsd._search.layers import Layers
 from jaxnsd._search.linear import as_boxes, as_intervals
 from jaxnsd._search.listing import Listing
 from jaxnsd._search.player import Player
@@ -55,6 +57,22 @@ class Model:
         first = dataclasses.replace(self, program=program)
         return jnp.concatenate([first._each(lambda f: bound(f, method), boxes).lo, unknown[1:]])
 
+    def planes(self, boxes: Array, signs: tuple[int, ...]) -> tuple[Array, Array]:
+        """Weights and offsets of affine functions below each `sign * result`, as from `fan`."""
+        box = as_intervals(boxes)
+        program, operands = self.traced(box.lo[:, 0], Model._in_arrays)
+        one = lambda x: tuple(fan(program, operands, x, signs))
+        return jax.vmap(one, out_axes=-1)(jax.tree.map(jnp.transpose, box))
+
+    def hessian(self, boxes: Array, weights: Array) -> Interval:
+        """The weak second derivatives of `weights @ results`, as `(k, n, n, count)`."""
+
+        def combined(x: Array, consts: list[Any], args: list[Any], weights: Array) -> Array:
+            y = self._in_arrays(x, consts, args)
+            return (weights.astype(y.dtype) * y[None]).sum(1)
+
+        return self._each(lambda _: interval_hessian(combined), boxes, weights)
+
     def contracted(self, boxes: Array, target: Array, rounds: int) -> Array:
         """The boxes after so many rounds of HC4. `target` holds the results' allowed endpoints."""
         within = as_intervals(target)
@@ -66,18 +84,31 @@ class Model:
 
         return lax.fori_loop(0, rounds, once, boxes)
 
+    def traced(self, x: Array, method: Callable[..., Array]) -> tuple[Program, list[Any]]:
+        """`evaluate` or `_in_arrays` as a program, and its operands but for the last, a point."""
+        data = self.consts, self.args
+        likes = jax.tree.map(lambda y: y.lo if is_interval(y) else y, data, is_leaf=is_interval)
+        program, consts, _ = trace(lambda data, x: method(self, x, *data), likes, x)
+        return program, [*consts, *self.consts, *self.args]
+
     @property
     def _player(self) -> Player:
         assert self.listing
         return Player(self.listing, self.consts, self.args)
 
-    def _each(self, transform: Callable[..., Any], boxes: Array) -> Interval:
+    def _each(self, transform: Callable[..., Any], boxes: Array, *more: Any) -> Interval:
         """`transform(f)` on each box, rounded outward to their dtype."""
-        one = lambda x: transform(self._evaluate)(x, self.consts, self.args)
+        one = lambda x: transform(self.evaluate)(x, self.consts, self.args, *more)
         # With the boxes on any other axis, `vmap` would transpose between operations.
         boxes_first = jax.tree.map(jnp.transpose, as_intervals(boxes))
         return cast(jax.vmap(one, out_axes=-1)(boxes_first), boxes.dtype)
 
-    def _evaluate(self, x: Array, consts: list[Any], args: list[Any]) -> Array:
+    def _in_arrays(self, x: Array, consts: list[Any], args: list[Any]) -> Array:
+        if not self.listing:
+            return self.evaluate(x, consts, args)
+        start = sum(map(jnp.size, consts))
+        return Layers(self.listing, range(start, start + len(x)))(consts, x, args)
+
+    def evaluate(self, x: Array, consts: list[Any], args: list[Any]) -> Array:
         with jax.numpy_dtype_promotion("standard"):
             return jnp.concatenate(self.program(*consts, x, *args))

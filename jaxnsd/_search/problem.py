@@ -41,8 +41,15 @@ class Sides:
 
     def intervals(self, boxes: np.ndarray) -> Any:
         """The user's pytree, with a leading axis of boxes on each Interval."""
-        lows, highs = (self._split(ends.T) for ends in boxes)
-        return self._rebuild(self._joined(map(from_host, lows, highs), rectangle))
+        return self._between(*(ends.T for ends in boxes))
+
+    def interval(self, box: np.ndarray) -> Any:
+        """The user's pytree, for one box."""
+        return self._between(*box[..., 0])
+
+    def _between(self, lo: np.ndarray, hi: np.ndarray) -> Any:
+        sides = map(from_host, self._split(lo), self._split(hi))
+        return self._rebuild(self._joined(sides, rectangle))
 
     def _joined(self, sides: Iterable[Any], join: Callable[[Any, Any], Any]) -> list[Any]:
         pairs = zip(sides, self._is_complex, strict=True)
@@ -82,12 +89,16 @@ def _check_concrete(name: str, values: Any) -> None:
 
 
 class Problem(NamedTuple):
-    """`program(*consts, x, *args)` gives one flat vector for each of the user's functions."""
+    """`program(*consts, x, *args)` gives one flat vector for each of the user's functions.
+
+    If there are so many `equalities`, two more vectors follow: theirs, and its negation.
+    """
 
     program: Program
     consts: list[Any]
     args: list[Any]
     layout: Sides
+    equalities: int
 
     @property
     def domain(self) -> np.ndarray:
@@ -106,18 +117,22 @@ def pose(
     args: Any,
     *,
     splits_complex: bool = False,
+    equalities: Sequence[Callable[..., Any]] = (),
 ) -> Problem:
     """Trace each `function(x, *args)`. `name` is the public one to put in error messages."""
-    for f in functions:
+    for f in (*functions, *equalities):
         check_function(name, f)
     check_args(args)
     layout = Sides(name, box)
     dtype = layout.domain.dtype
 
     def flat(x: Array, *args: Any) -> list[Array]:
-        return [
-            _flat_result(name, f(layout.point(x), *args), dtype, splits_complex) for f in functions
-        ]
+        call = lambda f: f(layout.point(x), *args)
+        results = [_flat_result(name, call(f), dtype, splits_complex) for f in functions]
+        if equalities:
+            h = _flat_result(name, list(map(call, equalities)), dtype, True)
+            results += [h, -h]
+        return results
 
     traced = Boxed.trace(flat, (layout.domain[0, :, 0], *args), {})
     _check_concrete(name, traced.operands)
@@ -125,7 +140,8 @@ def pose(
         traced.operands[: traced.num_consts],
         traced.operands[traced.num_consts :],
     )
-    return Problem(traced.program, consts, others, layout)
+    count = traced.program.outputs[-1].shape[0] if equalities else 0
+    return Problem(traced.program, consts, others, layout, count)
 
 
 def _flat_result(name: str, result: Any, dtype: np.dtype, splits_complex: bool) -> Array:

@@ -46,7 +46,10 @@ class MinimumResult(eqx.Module):
         value: An Interval that holds the infimum of the function over the feasible part of the box.
             It is empty if that part is proved empty.
         point: The best point that was proved feasible, as a pytree like the box, or None. The exact
-            value of the function there is at most `value.hi`.
+            value of the function there is at most `value.hi`. With `equalities` it is the middle of
+            `feasible`: it meets the inequalities, and the equalities to within rounding.
+        feasible: With `equalities`, a tiny box like the search box that is proved to hold a point
+            which meets every constraint exactly. None without them, or without a `point`.
         boxes: The box's pytree, with a leading axis on each Interval. Every global minimiser lies
             in one of the rows.
         complete: Whether `value` is empty, or no wider than `tol` or its default.
@@ -59,10 +62,11 @@ class MinimumResult(eqx.Module):
     complete: bool = eqx.field(static=True)
     stats: Stats
     _checkpoint: Checkpoint = eqx.field(static=True)
+    feasible: Any = None
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         """Opens format 1, whose `complete` could be true of a `value` wider than the tolerance."""
-        vars(self).update(fields)
+        vars(self).update(fields, feasible=None)
         state, tol = self._checkpoint.state, self._checkpoint.tol
         widest = tol or default_tolerance(state.best.upper, 1, state.pending.dtype)
         if state.stored and state.best.upper - state.lower > widest:

@@ -11,7 +11,9 @@ from jaxnsd._search import clusters, options
 from jaxnsd._search.batches import Batches
 from jaxnsd._search.checkpoint import Checkpoint, Identity
 from jaxnsd._search.loop import Run, Stats
-from jaxnsd._search.minimum.search import MinimumSearch, MinimumState
+from jaxnsd._search.minimum.search import MinimumSearch
+from jaxnsd._search.minimum.separable import separated
+from jaxnsd._search.minimum.state import MinimumState
 from jaxnsd._search.problem import from_host, pose
 from jaxnsd._search.results import MinimumResult
 
@@ -23,6 +25,7 @@ def find_minimum(
     args: tuple[Any, ...] = (),
     tol: float | None = None,
     constraints: Callable[..., Any] | Sequence[Callable[..., Any]] | None = None,
+    equalities: Callable[..., Any] | Sequence[Callable[..., Any]] | None = None,
     max_seconds: float | None = None,
     max_boxes: int = options.MAX_BOXES,
     progress: bool | None = None,
@@ -43,10 +46,12 @@ def find_minimum(
             float64, relative to the minimum if that is large. If rounding errors or a jump keep
             the enclosure wider, a warning says so, and the result is not `complete`.
         constraints: A function `g(x, *args)` or a list of them. Each element must be at most 0.
+        equalities: Likewise, for elements that must be 0. They must be independent near the
+            minimum, or hold exactly at a point with few digits, for an upper bound to be proved.
         max_seconds, max_boxes, progress, resume, devices, batch_size: As for `find_roots`.
 
     Returns:
-        A `MinimumResult`, with `.value`, `.point`, `.boxes`, `.complete` and `.stats`.
+        A `MinimumResult`, with `.value`, `.point`, `.feasible`, `.boxes`, `.complete` and `.stats`.
 
     >>> import jax.numpy as jnp
     >>> from jaxnsd import Interval
@@ -56,8 +61,8 @@ def find_minimum(
     """
     limits = options.check_seconds(max_seconds), options.check_count("max_boxes", max_boxes)
     tol = None if tol is None else options.check_positive("tol", tol)
-    others: Any = constraints if isinstance(constraints, list | tuple) else [constraints]
-    problem = pose(MinimumSearch.name, [f, *(g for g in others if g is not None)], box, args)
+    functions = [f, *_listed(constraints)]
+    problem = pose(MinimumSearch.name, functions, box, args, equalities=_listed(equalities))
     if problem.sizes[0] != 1:
         raise TypeError(
             f"`find_minimum` needs a scalar, but `f` returns {problem.sizes[0]} numbers."
@@ -67,12 +72,15 @@ def find_minimum(
         identity = Identity.of(problem, batches)
         earlier = Checkpoint.to_resume(resume, MinimumResult, problem, identity)
         tol = earlier.tol if earlier and tol is None else tol
-        search = MinimumSearch(problem, batches, tol)
+        search = MinimumSearch(problem, batches, tol, problem.domain)
         if tol is not None and tol < np.finfo(problem.domain.dtype).eps:
             options.check_tolerance(tol, search.scale, problem.domain.dtype)
         state = search.sorted_out(earlier.state) if earlier else MinimumState.start(problem.domain)
         run = Run(search, state, resume.stats if resume else Stats())
-        run.explore(*limits, progress)
+        # The searches of separate terms are not resumed, so they must leave time for the rest.
+        seconds = limits[0] / 2 if earlier else limits[0]
+        explore = lambda part: run.aside(part, MinimumState.start(part.domain), seconds, limits[1])
+        run.explore(*limits, progress, lambda state: separated(search, state, explore))
         boxes, shortfall = run.conclude(
             lambda state: (_minimisers(search, state, limits[1]), _shortfall(search, state))
         )
@@ -87,7 +95,13 @@ def find_minimum(
         not bx.count(state.pending) and not shortfall,
         run.stats(),
         Checkpoint(identity, state, tol),
+        None if state.best.feasible is None else problem.layout.interval(state.best.feasible),
     )
+
+
+def _listed(functions: Any) -> list[Any]:
+    every = functions if isinstance(functions, list | tuple) else [functions]
+    return [f for f in every if f is not None]
 
 
 def _minimisers(search: MinimumSearch, state: MinimumState, max_boxes: int) -> np.ndarray:
@@ -114,7 +128,15 @@ def _shortfall(search: MinimumSearch, state: MinimumState) -> str | None:
         return None
     found = f"`find_minimum` could enclose the minimum only to a width of {width:.2g}"
     if state.best.point is None:
-        return f"{found}. No point could be proved feasible, as with an equality constraint."
+        return (
+            f"{found}. No point could be proved feasible. Pass an equality as `equalities=`, not "
+            "as inequalities, and leave out any that follows from the others."
+        )
+    if bx.is_unbounded(state.stuck[:, :-1]).any():
+        return (
+            f"{found}. The box is unbounded, and lower values far out could not be ruled out. "
+            "Give finite endpoints; large ones, such as 1e8, cost little."
+        )
     if search.is_limited_by_rounding(state):
         return (
             f"{found}, not {tol:.2g}. That is the size of the rounding errors, with the effect of "

@@ -39,6 +39,8 @@ class Bounds(NamedTuple):
         upper: The function is no larger than this at `point`; infinite unless that is feasible.
         noise: How much of `upper` is due to rounding.
         scores: How much a cut across each side would help.
+        highest: The function is no larger than this on the box.
+        bends: For each function and side, the width of its derivative times that of the side.
     """
 
     narrowed: np.ndarray
@@ -47,13 +49,15 @@ class Bounds(NamedTuple):
     upper: np.ndarray
     noise: np.ndarray
     scores: np.ndarray
+    highest: np.ndarray
+    bends: np.ndarray
 
 
 class _Enclosures(NamedTuple):
     """What is known of each box. Row 0 is the function, and the other rows are the constraints.
 
     Attributes:
-        values, jacobian: Enclosures on the slightly wider box from `_probes`.
+        values, jacobian: Enclosures on the slightly wider box from `probes`.
         lower: In row 0, another lower bound on the function.
     """
 
@@ -69,7 +73,7 @@ def bound_step(
     batches: Batches, boxes: Array, domain: Array, best: Array, uses_slopes: bool
 ) -> Bounds:
     """`best` is an upper bound on the minimum."""
-    around, centres = batches.run(_probes, boxes, domain)
+    around, centres = batches.run(probes, boxes, domain)
     values, at_centre = (batches.apply(Model.values, x) for x in (around, centres))
     jacobian = batches.apply(Model.jacobian, around)
     lower = batches.apply(Model.lower_bound, boxes) if uses_slopes else values.lo
@@ -80,11 +84,7 @@ def bound_step(
     )
 
 
-def values_step(batches: Batches, boxes: Array) -> Interval:
-    return batches.apply(Model.values, boxes)
-
-
-def _probes(boxes: Array, domain: Array) -> tuple[Array, Array]:
+def probes(boxes: Array, domain: Array) -> tuple[Array, Array]:
     """Each box widened by a rounding step within the search box, and its centre.
 
     The monotonicity test discards a point because a neighbour is lower. For a point on a face that
@@ -126,6 +126,8 @@ def _bounds(enclosures: _Enclosures, domain: Array, best: Array) -> tuple[Bounds
         jnp.full_like(lower, np.inf),
         guess.noise,
         share[0] + jnp.where(is_met[1:, None], 0, share[1:]).sum(0),
+        values.hi[0],
+        (jacobian.hi - jacobian.lo) * (box.hi - box.lo)[None],
     )
     return Bounds(*found), jnp.stack([moved, moved])  # pyright: ignore[reportArgumentType]
 

@@ -1,64 +1,27 @@
 """One round of branch and bound, lowest boxes first."""
 
 import functools
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxnsd._search import boxes as bx
 from jaxnsd._search.batches import Batches
-from jaxnsd._search.minimum.bounds import Bounds, bound_step, values_step
+from jaxnsd._search.minimum.bounds import Bounds, bound_step
+from jaxnsd._search.minimum.refinement import Refinement
+from jaxnsd._search.minimum.state import Best, MinimumState, with_lower
 from jaxnsd._search.problem import Problem
 from jaxnsd._search.shaving import shave_step
+from jaxnsd._search.steps import values_step
+from jaxnsd._search.tails import without_tails
 
 _TRIMS, _MOST_TRIMMED = 12, 512
 _LOCAL = 1 / 8
+# After so many unbounded boxes, the rest are given up.
+_MOST_TAILS = 512
 # Slopes take as long to trace as all the other bounds together. A search of so few boxes ends
 # sooner without them.
 _BEFORE_SLOPES = 512
 _DEFAULT_TOL = {"float32": 1e-5, "float64": 1e-8}
-
-
-class Best(NamedTuple):
-    """The best feasible point, a bound on its value, and an estimate of that bound's rounding."""
-
-    point: np.ndarray | None = None
-    upper: float = np.inf
-    noise: float = 0.0
-
-
-class MinimumState(NamedTuple):
-    """Every global minimiser lies in one of the boxes.
-
-    Each box has one more side than the search box: `[lower, inf]`, for the function's value.
-
-    Attributes:
-        pending: The boxes still to be examined.
-        settled: Those whose lower bound is within the tolerance of the best value.
-        stuck: Those that no cut can improve, or not by more than rounding errors.
-    """
-
-    pending: np.ndarray
-    settled: np.ndarray
-    stuck: np.ndarray
-    best: Best
-
-    @staticmethod
-    def start(domain: np.ndarray) -> "MinimumState":
-        whole = _with_lower(domain, np.full(1, -np.inf))
-        return MinimumState(whole, whole[..., :0], whole[..., :0], Best())
-
-    @property
-    def stored(self) -> int:
-        return bx.count(self.pending, self.settled, self.stuck)
-
-    @property
-    def lower(self) -> float:
-        kinds = self.pending, self.settled, self.stuck
-        return min(float(boxes[0, -1].min(initial=self.best.upper)) for boxes in kinds)
-
-    def summary(self) -> str:
-        return f"minimum in [{self.lower:.8g}, {self.best.upper:.8g}]"
 
 
 class MinimumSearch:
@@ -70,10 +33,22 @@ class MinimumSearch:
 
     name = "find_minimum"
 
-    def __init__(self, problem: Problem, batches: Batches, tol: float | None) -> None:
-        self.batches, self.tol, self.domain = batches, tol, problem.domain
-        self._constraints = sum(problem.sizes) - 1
-        self._bounded = 0
+    def __init__(
+        self,
+        problem: Problem,
+        batches: Batches,
+        tol: float | None,
+        domain: np.ndarray,
+        parts: int = 1,
+    ) -> None:
+        """`domain` is the box to search. The tolerance is shared among so many `parts`."""
+        self.batches, self.tol, self.domain = batches, tol, domain
+        self.constraints = sum(problem.sizes) - 1
+        self._problem, self._parts, self._bounded, self._tails = problem, parts, 0, 0
+        self._refinement = Refinement(problem, batches, domain, self.gap)
+
+    def within(self, domain: np.ndarray, parts: int) -> "MinimumSearch":
+        return MinimumSearch(self._problem, self.batches, self.tol, domain, parts)
 
     @functools.cached_property
     def scale(self) -> float:
@@ -90,7 +65,8 @@ class MinimumSearch:
         """How wide the enclosure of the minimum may be. Estimates of rounding never loosen it."""
         if best.point is None:
             return 0.0
-        return self.tol or default_tolerance(best.upper, self.scale, self.domain.dtype)
+        whole = self.tol or default_tolerance(best.upper, self.scale, self.domain.dtype)
+        return whole / self._parts
 
     def is_limited_by_rounding(self, state: MinimumState) -> bool:
         """Whether rounding errors explain the width of a finished search."""
@@ -118,9 +94,13 @@ class MinimumSearch:
         if not bx.count(boxes):
             return state._replace(pending=waiting), 0, 0
         step = self.bounds(boxes, state.best)
-        best = _improved(state.best, step)
+        best = self._improved(state.best, step)
         taken, step = bx.select(bx.is_occupied(step.narrowed), (taken, step))
-        boxes = _with_lower(step.narrowed, np.fmax(step.lower, taken[0, -1]))
+        step, best = self._refinement.refined(
+            step._replace(lower=np.fmax(step.lower, taken[0, -1])), best
+        )
+        taken, step = bx.select(bx.is_occupied(step.narrowed), (taken, step))
+        boxes = with_lower(step.narrowed, step.lower)
         excess = best.upper - boxes[0, -1].astype(float)
         is_open, scores = excess > self.gap(best), _useful(step)
         # If rounding alone explains what a small box lacks, no cut can help: it will be stuck.
@@ -128,10 +108,9 @@ class MinimumSearch:
         # A box that is not open stays pending, uncut, unless `sorted_out` settles or drops it.
         is_open &= ~bx.has_shrunk(taken[:, :-1], step.narrowed, _is_wide(taken[:, :-1]))
         # A first bound on the minimum may be all that an unbounded box needs.
-        is_open &= ~(
-            np.isinf(step.narrowed).any((0, 1)) & (state.best.upper == np.inf > best.upper)
-        )
-        bx.check_bounded(self.name, bx.where(is_open, step.narrowed))
+        is_open &= ~(bx.is_unbounded(step.narrowed) & (state.best.upper == np.inf > best.upper))
+        self._tails += (is_tail := is_open & bx.is_unbounded(step.narrowed)).sum()
+        scores = bx.outward_scores(step.narrowed, scores) * ~(is_tail & (self._tails > _MOST_TAILS))
         cut = np.flatnonzero(is_open & (scores > 0).any(0))
         is_stuck = is_open & ~(scores > 0).any(0)
         chosen, scores = bx.select(cut[:room], (boxes, scores))
@@ -144,6 +123,12 @@ class MinimumSearch:
         made = bx.count(pieces) - len(cut[:room])
         return state, made + len(cut[room:]), made
 
+    def _improved(self, best: Best, step: Bounds) -> Best:
+        i = step.upper.argmin()
+        point = step.point[:, i].copy()
+        feasible = np.stack([point] * 2)[..., None] if self._problem.equalities else None
+        return best.or_better(Best(point, float(step.upper[i]), float(step.noise[i]), feasible))
+
     def _pieces(self, boxes: np.ndarray, scores: np.ndarray, waiting: int, room: int) -> np.ndarray:
         """The boxes cut in two, and again while the next batch would be mostly padding."""
         most = min(self.batches.few - waiting, room + bx.count(boxes))
@@ -151,6 +136,7 @@ class MinimumSearch:
             is_cut = np.arange(len(scores))[:, None] == scores.argmax(0)
             boxes = bx.bisected(boxes, scores)
             scores = np.where(is_cut, scores / 2, scores).repeat(2, -1) * _is_wide(boxes[:, :-1])
+            scores *= ~bx.is_unbounded(boxes[:, :-1])
             if not 0 < 2 * bx.count(boxes) <= most or not (scores > 0).any(0).all():
                 return boxes
 
@@ -169,7 +155,7 @@ class MinimumSearch:
             boxes = self._contracted(boxes, best)
             if not bx.count(boxes := bx.where(bx.is_occupied(boxes), boxes)):
                 break
-            step = self.bounds(boxes, best)
+            step = self._refinement.narrowed(self.bounds(boxes, best), best)
             step = bx.select(bx.is_occupied(step.narrowed), step)
             boxes, scores = step.narrowed, _useful(step)
             is_cut = step.upper > best.upper + 16 * np.maximum(self.gap(best), 2 * step.noise)
@@ -183,9 +169,9 @@ class MinimumSearch:
 
     def _contracted(self, boxes: np.ndarray, best: Best) -> np.ndarray:
         """The boxes, narrowed to where the constraints hold and `f` is at most the best value."""
-        highs = [best.upper] + [0] * self._constraints
+        highs = [best.upper] + [0] * self.constraints
         target = np.array([np.full(len(highs), -np.inf), highs], boxes.dtype)
-        return self.batches(shave_step, boxes, 1, target)
+        return without_tails(self.batches, self.batches(shave_step, boxes, 1, target), target)
 
 
 def default_tolerance(minimum: float, scale: float, dtype: np.dtype) -> float:
@@ -199,15 +185,3 @@ def _is_wide(boxes: np.ndarray) -> np.ndarray:
 def _useful(step: Bounds) -> np.ndarray:
     """The scores, with zero for the sides that are too narrow to cut."""
     return np.where(_is_wide(step.narrowed), step.scores, 0)
-
-
-def _with_lower(boxes: np.ndarray, lower: np.ndarray) -> np.ndarray:
-    """The boxes, with the extra side `[lower, inf]` that a `MinimumState` keeps."""
-    values = np.stack([lower, np.full_like(lower, np.inf)]).astype(boxes.dtype)
-    return np.concatenate([boxes, values[:, None]], axis=1)
-
-
-def _improved(best: Best, step: Bounds) -> Best:
-    i = step.upper.argmin()
-    found = Best(step.point[:, i].copy(), float(step.upper[i]), float(step.noise[i]))
-    return found if found.upper < best.upper else best

@@ -17,14 +17,21 @@ def finish(search: RootSearch, state: RootState) -> tuple[np.ndarray, np.ndarray
     """The verified boxes and the leftover ones. With the pending boxes, they hold every root."""
     proofs, leftovers = bx.joined(state.proofs), bx.joined(state.leftovers)
     if search.equations != search.unknowns:
-        return proofs[0], bx.joined(clusters.merged(leftovers, search.tol, search.domain))
+        return proofs[0], bx.joined(_merged(search, leftovers))
     proofs, doubtful = _distinct(_narrowed(search, proofs))
-    hulls, strung_out = clusters.merged(bx.joined([leftovers, doubtful]), search.tol, search.domain)
+    hulls, strung_out = _merged(search, bx.joined([leftovers, doubtful]))
     late, hulls = _retry(search, hulls)
     proofs, doubtful = _distinct(bx.joined([proofs, _narrowed(search, late)]))
     verified, on_edge = _inside(search, proofs[0])
     possible = bx.meet(bx.joined([hulls, strung_out, doubtful, on_edge]), search.domain)
     return verified, bx.where(bx.is_occupied(possible), possible)
+
+
+def _merged(search: RootSearch, boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where rounding has kept the boxes wider than `tol`, their cluster is wider too."""
+    is_small = (bx.widths(boxes) <= clusters.extent(boxes, search.tol, search.domain)).all(0)
+    widths = np.where(is_small & (search.equations >= search.unknowns), bx.widths(boxes), 0)
+    return clusters.merged(boxes, np.maximum(search.tol, widths), search.domain)
 
 
 def _retry(search: RootSearch, boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

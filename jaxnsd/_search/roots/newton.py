@@ -48,6 +48,8 @@ class Newton(NamedTuple):
         is_proved: For each value of the parameters, the box holds exactly one root.
         is_promising: The step contracts, so a proof may succeed on a slightly wider box.
         is_root: The centre of the box is exactly a root.
+        is_blurred: Rounding hides an equation all over the box: by far, or with the others nearly
+            linear. So cuts would only follow a curve of points that cannot be told from roots.
         scores: How much a cut across each side would help.
     """
 
@@ -57,15 +59,41 @@ class Newton(NamedTuple):
     is_proved: np.ndarray
     is_promising: np.ndarray
     is_root: np.ndarray
+    is_blurred: np.ndarray
     scores: np.ndarray
 
 
 def newton_step(batches: Batches, boxes: Array, is_free: Array) -> Newton:
     """One step on each box. `is_free` marks the sides that have any width in the search box."""
+    return batches.run(_solve, _enclosures(batches, boxes), is_free)
+
+
+def second_order_step(batches: Batches, boxes: Array, is_free: Array) -> Newton:
+    """The same, with the Jacobian narrowed by its own mean value form, `J(c) + H(X) (X - c)`.
+
+    Near a multiple root the terms of `J` cancel, which its plain enclosure cannot see.
+    """
+    boxes, centres, values, at_centre, jacobian = _enclosures(batches, boxes)
+    hessian = batches.apply(Model.hessian, boxes, np.eye(len(values), dtype=boxes.dtype))
+    middle = batches.apply(Model.jacobian, centres)
+    jacobian = batches.run(_sharpened, (boxes, centres, jacobian, middle, hessian))
+    return batches.run(_solve, (boxes, centres, values, at_centre, jacobian), is_free)
+
+
+def _sharpened(batch: tuple[Array, Array, Interval, Interval, Interval]) -> Interval:
+    boxes, centres, jacobian, middle, hessian = batch
+    offset = basic.sub(linear.as_intervals(boxes), linear.as_intervals(centres))
+    form = basic.add(middle, sum_over(basic.mul(hessian, offset[None, None]), [2]))
+    is_smooth = linear.is_finite(hessian).all((1, 2)) & linear.is_finite(middle).all(1)
+    return basic.select(is_smooth[:, None], basic.meet(jacobian, form), jacobian)
+
+
+def _enclosures(
+    batches: Batches, boxes: Array
+) -> tuple[Array, Array, Interval, Interval, Interval]:
     centres = batches.run(linear.centres, boxes)
     values, at_centre = (batches.apply(Model.values, x) for x in (boxes, centres))
-    jacobian = batches.apply(Model.jacobian, boxes)
-    return batches.run(_solve, (boxes, centres, values, at_centre, jacobian), is_free)
+    return boxes, centres, values, at_centre, batches.apply(Model.jacobian, boxes)
 
 
 def _solve(batch: tuple[Array, Array, Interval, Interval, Interval], is_free: Array) -> Newton:
@@ -99,9 +127,19 @@ def _solve(batch: tuple[Array, Array, Interval, Interval, Interval], is_free: Ar
         is_solvable & is_inside & ~is_excluded,
         is_solvable & _contracts(system[:, :n], pivots, jnp.where(is_dependent, width, 0)),
         ((at_centre.lo == 0) & (at_centre.hi == 0) & at_centre.is_continuous).all(0),
+        is_usable.all(0) & _is_blurred(jacobian, at_centre, width),
         shares(box, jacobian, at_centre, values.is_continuous).sum(0),
     )
     return Newton(*found)  # pyright: ignore[reportArgumentType]
+
+
+def _is_blurred(jacobian: Interval, at_centre: Interval, width: Array) -> Array:
+    change = (basic.magnitude(jacobian.lo, jacobian.hi) * width[None]).sum(1)
+    bend = ((jacobian.hi - jacobian.lo) * width[None]).sum(1)
+    noise = at_centre.hi - at_centre.lo
+    is_hidden = change < noise
+    is_linear = (is_hidden | (bend <= change / 2)).all(0)
+    return (is_hidden.any(0) & is_linear) | (change < noise / 16).any(0)
 
 
 def _balanced(system: Interval) -> Interval:

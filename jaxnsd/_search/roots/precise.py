@@ -13,6 +13,7 @@ from jaxnsd._precise.balls import each, float_ends, hull, lift
 from jaxnsd._precise.newton import BallSystem
 from jaxnsd._precise.precision import working_precision
 from jaxnsd._search import boxes as bx
+from jaxnsd._search.gates import Gate
 from jaxnsd._search.problem import Problem
 from jaxnsd._search.roots.finish import finish
 from jaxnsd._search.roots.newton import Newton
@@ -34,6 +35,8 @@ class PreciseSearch(RootSearch):
         vars(self).update(vars(plain))
         self._system = BallSystem(problem.program, problem.consts, problem.args, bits)
         self._deadline = np.inf
+        # These tests run in machine numbers.
+        self._has_programs, self._linear, self._second_order = False, *[Gate(np.inf, 1)] * 2
         self.newton(self.domain)  # What Arb lacks is refused now, and not after the search.
 
     def newton(self, boxes: np.ndarray) -> Newton:
@@ -57,6 +60,7 @@ class PreciseSearch(RootSearch):
             is_solved & is_inside,
             is_promising,
             is_root,
+            np.zeros_like(is_root),
             bx.widths(boxes),
         )
 
@@ -108,6 +112,5 @@ class PreciseSearch(RootSearch):
             state, budget = fine.advance(state, count, count)[0], budget - count
         if not count:
             return state
-        rest = bx.joined([state.pending, *state.leftovers])
-        hull = np.stack([rest[0].min(-1), rest[1].max(-1)])[..., None]
+        hull = bx.enclosing(bx.joined([state.pending, *state.leftovers]))
         return state._replace(pending=hull, leftovers=())

@@ -9,19 +9,28 @@ Each box is contracted, and given a Newton step. Then it is one of these:
 - cut in two.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxnsd._search import boxes as bx
+from jaxnsd._search import clusters, polytope, relaxation
 from jaxnsd._search.batches import Batches
+from jaxnsd._search.gates import Gate, gains
 from jaxnsd._search.problem import Problem
-from jaxnsd._search.roots.newton import Newton, newton_step
+from jaxnsd._search.roots.newton import Newton, newton_step, second_order_step
 from jaxnsd._search.shaving import shave_step
+from jaxnsd._search.steps import first_order_step
+from jaxnsd._search.tails import without_tails
 
 _INFLATIONS = 4
+# The largest systems that get linear programs, and second derivatives.
+_MOST_SIDES, _MOST_ENTRIES = 40, 6**3
 # With more boxes pending than this, the newest go first, which keeps their number down.
 _BREADTH = 2**15
+_MOST_TAILS = 512
+_SPREAD, _SPREAD_IF_LINEAR = 1024, 8
 
 
 class RootState(NamedTuple):
@@ -64,9 +73,13 @@ class RootSearch:
         self.batches, self.tol, self.max_width = batches, tol, max_width
         self.domain = problem.domain
         self.equations, self.unknowns = problem.sizes[0], problem.domain.shape[1]
+        m, n = self.equations, self.unknowns
+        self._target, self._tails = np.zeros((2, m), self.domain.dtype), 0
+        self._has_programs, self._linear = m > 1 and 1 < n <= _MOST_SIDES, Gate(np.inf, 0.1)
+        self._second_order = Gate(1024 if m * n * n <= _MOST_ENTRIES else np.inf, 0.3)
 
     def contracted(self, boxes: np.ndarray, turns: int = 1) -> np.ndarray:
-        return self.batches(shave_step, boxes, turns, np.zeros((2, self.equations), boxes.dtype))
+        return self.batches(shave_step, boxes, turns, self._target)
 
     def newton(self, boxes: np.ndarray) -> Newton:
         return self.batches(newton_step, boxes, bx.widths(self.domain) > 0)
@@ -79,8 +92,10 @@ class RootSearch:
         cut = count if bx.count(state.pending) <= _BREADTH else -count
         front, back = state.pending[..., :cut], state.pending[..., cut:]
         taken, waiting = (front, back) if cut > 0 else (back, front)
+        self._plan(state)
         proofs, leftovers, again, boxes, scores = self._examine(taken)
-        bx.check_bounded(self.name, bx.joined([leftovers, boxes]))
+        scores = bx.outward_scores(boxes, scores)
+        self._check_tails(boxes, scores)
         halves = bx.bisected(boxes[..., :room], scores[..., :room])
         pending = bx.joined([waiting, again, boxes[..., room:], halves])
         state = RootState(
@@ -88,23 +103,44 @@ class RootSearch:
         )
         return state, bx.count(boxes), bx.count(halves) // 2
 
+    def _check_tails(self, boxes: np.ndarray, scores: np.ndarray) -> None:
+        """Refuse a search in which the boxes to cut stay unbounded. It could never end."""
+        is_tail = bx.is_unbounded(boxes)
+        self._tails += is_tail.sum()
+        is_lost = is_tail & (~(scores > 0).any(0) | (self._tails > _MOST_TAILS))
+        bx.check_bounded(self.name, bx.where(is_lost, boxes))
+
+    def _plan(self, state: RootState) -> None:
+        """Start the linear programs once the boxes spread, or sooner if equations are linear."""
+        if self._has_programs and not self._linear.has_started:
+            pending = bx.count(state.pending)
+            if pending >= _SPREAD or (pending >= _SPREAD_IF_LINEAR and self._linear_rows > 1):
+                self._linear.hasten(0)
+
+    @functools.cached_property
+    def _linear_rows(self) -> int:
+        _, jacobian = self.batches(first_order_step, self.domain)
+        return int((jacobian.hi - jacobian.lo <= 1e-5 * abs(jacobian.lo)).all(1).sum())
+
     def _examine(self, taken: np.ndarray) -> tuple[np.ndarray, ...]:
         """Proofs, leftovers, boxes to examine again, and boxes to cut, with their sides' scores."""
-        boxes = self.contracted(taken, self.unknowns)
+        boxes = without_tails(self.batches, self.contracted(taken, self.unknowns), self._target)
+        boxes = self._relaxed(boxes)
         taken, boxes = bx.select(bx.is_occupied(boxes), (taken, boxes))
         if not bx.count(boxes):
             return np.stack([boxes, boxes]), boxes, boxes, boxes, boxes[0]
-        step = self.newton(boxes)
+        step = self._sharpened(boxes, self.newton(boxes))
         taken, boxes, step = bx.select(bx.is_occupied(step.narrowed), (taken, boxes, step))
         is_wide = self.is_wide(step.narrowed) & (step.scores > 0)
         # A box that will not be cut again gets an attempt at a proof, however unpromising.
-        is_last = ~is_wide.any(0)
+        is_last = ~is_wide.any(0) | self._is_blurred(step)
         is_fit = (bx.widths(step.narrowed) <= self.max_width).all(0) | is_last
         is_tried = (step.is_proved | step.is_promising | is_last) & is_fit
         proofs, is_proved, is_void = self.prove(boxes, step, is_tried)
         if self.equations < self.unknowns:
             proofs, is_proved, is_flat = self._pieces(proofs, is_proved)
             is_last |= is_flat
+        is_last &= ~bx.is_unbounded(step.narrowed)
         is_open = ~is_proved & ~is_void
         has_shrunk = bx.has_shrunk(taken, step.narrowed, self.is_wide(taken))
         is_cut = is_open & ~has_shrunk & ~is_last
@@ -115,6 +151,35 @@ class RootSearch:
             bx.where(is_open & has_shrunk, step.narrowed),
             *bx.select(is_cut, (step.narrowed, scores)),
         )
+
+    def _is_blurred(self, step: Newton) -> np.ndarray:
+        """Whether each box is blurred, and so small that it would be merged into a cluster."""
+        is_small = bx.widths(step.narrowed) <= clusters.extent(step.narrowed, self.tol, self.domain)
+        return step.is_blurred & is_small.all(0) & (self.equations >= self.unknowns)
+
+    def _relaxed(self, boxes: np.ndarray) -> np.ndarray:
+        """The boxes, narrowed to the polytope between the planes of all the equations."""
+        index = np.flatnonzero(bx.is_occupied(boxes) & np.isfinite(boxes).all((0, 1)))
+        if not len(index := index[self._linear.chosen(len(index))]):
+            return boxes
+        before, ends = boxes[..., index], np.ones(boxes.shape[:2], bool)
+        cuts = relaxation.planes(self.batches, before, is_two_sided=True)
+        after = polytope.narrowed(before, relaxation.flat(cuts), ends).narrowed
+        # Shaving soon takes a thin slice too. A linear program pays where it takes most of a box.
+        self._linear.record((1 - (1 - gains(before, after)) ** (1 / self.unknowns)) ** 2)
+        return bx.replaced(boxes, index, after)
+
+    def _sharpened(self, boxes: np.ndarray, step: Newton) -> Newton:
+        """The step, with a second-order one in its place where it has achieved little."""
+        index = np.flatnonzero(bx.is_occupied(step.narrowed) & ~step.is_proved & ~step.is_promising)
+        if not len(index := index[self._second_order.chosen(len(index))]):
+            return step
+        arguments = second_order_step, boxes[..., index], bx.widths(self.domain) > 0
+        if (better := self._second_order.attempt(lambda: self.batches(*arguments))) is None:
+            return step
+        is_ended = self._is_blurred(better) & ~step.is_blurred[index]
+        self._second_order.record(gains(step.narrowed[..., index], better.narrowed) + is_ended)
+        return bx.replaced(step, index, better)
 
     def prove(
         self, boxes: np.ndarray, step: Newton, is_tried: np.ndarray
