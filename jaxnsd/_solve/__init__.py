@@ -1,10 +1,11 @@
 """Local solvers for equations and minima with kinks, built on abs-linearization.
 
 - `pieces`, `fixed_point`: two ways to solve a piecewise-linear equation, offered by `abs_normal`.
-- `newton`: a piecewise-smooth equation, by solving its piecewise-linear model at each step.
+- `newton`: a piecewise-smooth equation. Its `iteration` solves the piecewise-linear model at each
+  step, and runs in `stages`, one of them in better `units`.
 - `complementarity`: a problem with bounds, as such an equation.
 - `minimum`: a local minimum. `bounds` reads the bounds of these two.
-- `linear`, `krylov`: the linear systems underneath.
+- `linear`: the linear systems underneath.
 - `tolerance`, `solution`, `implicit`: when a point is a root, what is returned, and its derivative.
 """
 

@@ -125,7 +125,7 @@ def _solve(
 
     program, params, _ = trace(lambda dx: model.increment(dx)[0] - target, target)
     solver = choose(None, approach.linear_solver == "direct")
-    return implicit_root(find, program, solver, params, (model, target, tol, max_steps))
+    return implicit_root(find, program, solver, None, params, (model, target, tol, max_steps))
 
 
 def _refine(

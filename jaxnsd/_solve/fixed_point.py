@@ -24,7 +24,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnsd._abs_normal import Block, PiecewiseLinear, abs_increment, dot, sign_or
-from jaxnsd._solve.linear import LinearSolver, System, precision
+from jaxnsd._solve.linear import LinearSolver, precision, system_of
 from jaxnsd._solve.loops import SavedSigns, largest
 from jaxnsd._solve.solution import RESULTS, first_of
 
@@ -59,7 +59,7 @@ class FixedPoint:
     def __init__(self, model: PiecewiseLinear, approach: Approach, like: Array) -> None:
         self.approach, self.linear = approach, model.linear()
         J = Block(model, "J")
-        self.J = System(J, like, approach.linear_solver, matrix=J.matrix)
+        self.J = system_of(J, like, approach.linear_solver, matrix=J.matrix)
         self.S = None
         if approach.schur:
             L, Y = (Block(model, name).matrix() for name in "LY")
@@ -81,15 +81,16 @@ class FixedPoint:
         S, matrix = self.S, None
         if S is not None:
             matrix = lambda: jnp.eye(len(S), dtype=S.dtype) - S * signs[None, :]
-        system = System(product, defect, self.approach.signed_solver, matrix=matrix)
-        return system.solve(defect, float(jnp.finfo(defect.dtype).eps) ** 0.5)
+        # Without S, a product holds a solve with J, which JAX cannot transpose.
+        system = system_of(product, defect, self.approach.signed_solver, S is not None, matrix)
+        return system.solve(defect, float(jnp.finfo(defect.dtype).eps) ** 0.5)[:2]
 
     def correct(self, z: Array, b: Array, gain: Array, max_steps: Any) -> tuple[Array, Any, Array]:
         """The dx that changes dy by `b` from a point with switches `z`; a result; the steps taken.
 
         It stops once the defect of the fixed-point equation has shrunk by the factor `gain`.
         """
-        plain, is_invertible = self.J.solve(b)
+        plain, is_invertible, _ = self.J.solve(b)
         c = self.linear(plain, None)[1]
         first = largest(c)
         goal = jnp.maximum(gain, precision(c.dtype)) * first

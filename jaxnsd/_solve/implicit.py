@@ -19,15 +19,15 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxnsd._abs_normal import Mode, Restricted, Taped, join, record, run_with_switches
 from jaxnsd._program import Flow, Op, Program, Values, generic, is_float, substituted
-from jaxnsd._solve.linear import LinearSolver, System
+from jaxnsd._solve.linear import LinearSolver, Method, Structure, system_of
 
 LENIENT = Mode("newton", strict=False)
 
 
-def piecewise(program: Program, params: Values, x: Array) -> Restricted:
-    """The model at `x` of `program(*params, x)`, a function between flat vectors."""
-    _, tape = record(lambda x: run_with_switches(program, LENIENT, params, [x]), [x])
-    return Restricted(Taped(tape))
+def piecewise(program: Program, params: Values, x: Array) -> tuple[Array, Restricted]:
+    """The value and the model at `x` of `program(*params, x)`, a function between flat vectors."""
+    values, tape = record(lambda x: run_with_switches(program, LENIENT, params, [x]), [x])
+    return join(values, x.dtype), Restricted(Taped(tape))
 
 
 def without_reverse_rules(program: Program, params: Values) -> tuple[Program, Values]:
@@ -54,12 +54,17 @@ def without_reverse_rules(program: Program, params: Values) -> tuple[Program, Va
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def implicit_root(
-    find: Callable[..., Any], program: Program, solver: LinearSolver, params: Values, options: Any
+    find: Callable[..., Any],
+    program: Program,
+    solver: LinearSolver,
+    structure: Structure | None,
+    params: Values,
+    options: Any,
 ) -> tuple[Array, Any]:
     """`find(params, *options)`: a root of `program(*params, x)`, and a report on the search.
 
     Its derivative comes from the equation, not from the search. At a kink it is that of one
-    adjacent piece, and if that piece is singular, it is NaN.
+    adjacent piece, and if that piece is singular, it is NaN. A `structure` overrides the `solver`.
     """
     return find(params, *options)
 
@@ -67,13 +72,12 @@ def implicit_root(
 @functools.partial(implicit_root.defjvp, symbolic_zeros=True)
 def _(find: Any, program: Program, solver: LinearSolver, primals: Any, tangents: Any) -> Any:
     x, report = implicit_root(find, program, solver, *primals)
-    dx = _tangent(program, solver, primals[0], x, tangents[0])
+    structure, params, _ = primals
+    dx = _tangent(program, structure or solver, params, x, tangents[1])
     return (x, report), (dx, jax.tree.map(zero_from_primal, report))
 
 
-def _tangent(
-    program: Program, solver: LinearSolver, params: Values, x: Array, tangents: Values
-) -> Array:
+def _tangent(program: Program, solver: Method, params: Values, x: Array, tangents: Values) -> Array:
     pairs = enumerate(tangents)
     moving = {i: t for i, t in pairs if type(t) is not SymbolicZero and is_float(params[i])}
     if not moving:
@@ -87,8 +91,10 @@ def _tangent(
     product = lambda dx: piece(jnp.pad(dx, (0, model.shape[1] - x.size)), None)[0]
     b = piece(join([jnp.zeros_like(x), *moving.values()], x.dtype), None)[0]
 
-    def solve(product: Any, b: Array) -> Array:
-        dx, is_solved = System(product, b, solver, model.is_transposable).solve_or_fit(b)
+    def solve(product: Any, b: Array, is_flipped: bool = False) -> Array:
+        system = system_of(product, b, solver, model.is_transposable, is_flipped=is_flipped)
+        dx, is_solved, _ = system.solve_or_fit(b)
         return jnp.where(is_solved, dx, jnp.nan)
 
-    return -lax.custom_linear_solve(product, b, solve, solve if model.is_transposable else None)
+    pull_back = functools.partial(solve, is_flipped=True) if model.is_transposable else None
+    return -lax.custom_linear_solve(product, b, solve, pull_back)

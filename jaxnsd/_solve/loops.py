@@ -1,5 +1,6 @@
 """Norms and small loops that the solvers share."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,12 +14,17 @@ T = TypeVar("T")
 
 _HALVINGS = 50
 
+# For small functions that a solver uses many times.
+traced_once = functools.partial(jax.jit, inline=True)
 
+
+@traced_once
 def largest(v: Array) -> Array:
     """The largest magnitude. It is infinite if there is a NaN, so that it can be compared."""
     return jnp.max(jnp.where(jnp.isnan(v), jnp.inf, jnp.abs(v)), initial=0)
 
 
+@traced_once
 def norm(v: Array) -> Array:
     """The Euclidean length, with no overflow or underflow on the way. Infinite for a NaN."""
     top = largest(v)
@@ -51,6 +57,7 @@ def backtrack(size_at: Callable[[Array], Array], size: Array, wanted: Any) -> tu
     return jnp.where(is_enough(t, new), t, 0), jnp.where(is_enough(t, new), new, size)
 
 
+@traced_once
 def either(condition: Array, this: T, that: T) -> T:
     return jax.tree.map(lambda u, v: jnp.where(condition, u, v), this, that)
 

@@ -17,12 +17,13 @@ attempts, each from the same start:
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxnsd._abs_normal import PiecewiseLinear, sign_or
 from jaxnsd._program import generic
-from jaxnsd._solve.linear import LinearSolver, System
-from jaxnsd._solve.loops import SavedSigns, backtrack, largest, norm
+from jaxnsd._solve.linear import MAX_DIRECT, Method, Solved, impatient, system_of
+from jaxnsd._solve.loops import SavedSigns, backtrack, largest, norm, traced_once
 
 MAX_RESTARTS = 4096
 _MAX_RUN = 1000
@@ -42,6 +43,7 @@ class Found(NamedTuple):
     size: Array  # The length of its residual.
     is_root: Array
     is_singular: Array  # Whether the piece at the start is singular.
+    is_factored: Array  # Whether a piece has needed sparse factors.
     steps: Array
 
 
@@ -73,11 +75,13 @@ class PieceSearch:
     """A search for a dx with `|model(dx) - target| <= goal` in each row, from `start`."""
 
     def __init__(
-        self, model: PiecewiseLinear, target: Array, start: Array, goal: Array, solver: LinearSolver
+        self, model: PiecewiseLinear, target: Array, start: Array, goal: Array, solver: Method
     ) -> None:
         self.model, self.target = model, target
-        self.solver: LinearSolver = solver
-        self.start = self._evaluate(start, None)
+        self.solver: Method = solver
+        self._is_large = not isinstance(solver, str) or start.size > MAX_DIRECT
+        self._evaluate = traced_once(self._at)
+        self.start = self._at(start, None)
         self.size = norm(self.start.residual)
         eps = float(jnp.finfo(target.dtype).eps)
         self.goal = jnp.maximum(goal, eps**0.5 * largest(self.start.residual))
@@ -92,7 +96,7 @@ class PieceSearch:
 
         is_open = lambda found: ~found.is_root & (found.steps < max_steps)
         no, zero = jnp.array(False), jnp.int32(0)
-        first = Found(self.start.dx, self.size, no, no, zero)
+        first = Found(self.start.dx, self.size, no, no, no, zero)
         goes_on = lambda s: (s[0] < attempts) & is_open(s[1]) & ~self._has_gained(s[1])
         return lax.while_loop(goes_on, attempt, (zero, first))[1]
 
@@ -100,7 +104,7 @@ class PieceSearch:
         """Whether the residual is so much smaller that what is left of it may be rounding."""
         return found.size < _GAIN * self.size
 
-    def _evaluate(self, dx: Array, width: Array | None) -> _Point:
+    def _at(self, dx: Array, width: Array | None) -> _Point:
         dy, dz = self.model.increment(dx, None, width)
         return _Point(dx, dy - self.target, self.model.z + dz)
 
@@ -126,19 +130,29 @@ class PieceSearch:
         is_settled = jnp.array(s == 0)
         return _Run(point, signs, width, is_settled, saved, jnp.int32(steps), jnp.int32(0), found)
 
-    def _direction(self, run: _Run) -> tuple[Array, Array]:
+    def _blended(self, run: _Run) -> Any:
+        """The switches whose two sides are blended in this step: the ties, in the very first.
+
+        A start on the obstacle may tie all along it. Each switch that is guessed to be in contact
+        then blocks the way to those behind it, and costs a step. A blend lets the load through.
+        """
+        return (run.point.z == 0) & (run.found.steps == 0) if self._is_large else np.False_
+
+    def _direction(self, run: _Run) -> Solved:
         """The step to the root of the run's piece, or Newton's step on the rounded map."""
         (_, residual, z), is_rounded = run.point, run.width > 0
-        piece = self.model.linear(jnp.where(is_rounded, z / jnp.hypot(z, run.width), run.signs))
+        slopes = jnp.where(self._blended(run), run.signs / 2, run.signs)
+        piece = self.model.linear(jnp.where(is_rounded, z / jnp.hypot(z, run.width), slopes))
         # The piece has sign * z for |z|. Where the sign is wrong, that is more by 2 sign * z.
         intercepts = jnp.where(~is_rounded & (run.signs * z < 0), 2 * run.signs * z, 0)
         b = -residual - jnp.where(jnp.any(intercepts != 0), piece(None, intercepts)[0], 0)
         rtol = jnp.where(run.is_settled, jnp.min(self.goal) / largest(b) / 4, _LOOSE)
-        system = System(lambda dx: piece(dx, None)[0], b, self.solver, self.model.is_transposable)
+        method = impatient(self.solver, run.found.is_factored)
+        system = system_of(lambda dx: piece(dx, None)[0], b, method, self.model.is_transposable)
         return system.solve_or_fit(b, jnp.minimum(rtol, _LOOSE))
 
     def _step(self, run: _Run) -> _Run:
-        direction, is_regular = self._direction(run)
+        direction, is_regular, is_factored = self._direction(run)
         dx, before, is_rounded = run.point.dx, norm(run.point.residual), run.width > 0
         size_at = lambda t: norm(self._evaluate(dx + t * direction, run.width).residual)
         t = jnp.where(is_rounded, backtrack(size_at, before, is_rounded)[0], 1)
@@ -147,11 +161,14 @@ class PieceSearch:
         width = jnp.where((width > self.thinnest) & (run.steps < _ROUNDED_STEPS), width, 0)
         point = self._evaluate(dx + t * direction, width)
 
-        signs = jnp.where(is_rounded, sign_or(point.z, run.signs), _flipped(run.signs, point.z))
+        flipped = _flipped(run.signs, point.z, jnp.where(is_factored & is_regular, 0, _FAINT))
+        signs = jnp.where(is_rounded, sign_or(point.z, run.signs), flipped)
         size, steps = norm(point.residual), run.steps + 1
         is_stuck = SavedSigns(run.signs, before).is_repeated(signs, size)
-        is_stuck = ~is_rounded & (is_stuck | run.saved.is_repeated(signs, size))
+        is_stuck |= run.saved.is_repeated(signs, size)
+        is_stuck &= ~is_rounded & ~self._blended(run).any()
         is_stuck |= self._has_gained(run.found) & (size >= run.found.size)
+        found = run.found._replace(is_factored=run.found.is_factored | is_factored)
         return _Run(
             point,
             signs,
@@ -160,7 +177,7 @@ class PieceSearch:
             run.saved.after(steps, jnp.where(is_rounded, 0, signs), size),
             jnp.where(is_stuck | jnp.isinf(size), 0, run.steps_left - 1),
             steps,
-            self._record(run.found, point, jnp.where(width > 0, jnp.inf, size), is_regular),
+            self._record(found, point, jnp.where(width > 0, jnp.inf, size), is_regular),
         )
 
     def _record(self, found: Found, point: _Point, size: Array, is_regular: Array) -> Found:
@@ -171,14 +188,15 @@ class PieceSearch:
             jnp.where(is_best, size, found.size),
             is_root,
             jnp.where(found.steps == 0, ~is_regular, found.is_singular),
+            found.is_factored,
             found.steps + 1,
         )
 
 
-def _flipped(signs: Array, z: Array) -> Array:
+def _flipped(signs: Array, z: Array, faint: Array) -> Array:
     """The signs of `z`, except that faint disagreements wait until they are the largest left.
 
     They may be errors of the last solve, and following those makes the signs chatter for ever.
     """
     excess = jnp.where(signs * z < 0, jnp.abs(z), 0)
-    return jnp.where(excess > _FAINT * largest(excess), -signs, signs)
+    return jnp.where(excess > faint * largest(excess), -signs, signs)

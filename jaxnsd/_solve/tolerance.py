@@ -20,7 +20,7 @@ from jax.core import Tracer
 
 from jaxnsd._program import generic
 from jaxnsd._solve.linear import precision
-from jaxnsd._solve.loops import largest
+from jaxnsd._solve.loops import largest, traced_once
 
 _PROBES = 4
 _ROUNDINGS = 8
@@ -88,17 +88,23 @@ def _changes(f: Callable[[Array], Array], x: Array, residual: Array, eps: float)
     1. Its sensitivity to relative errors in x: the same for a change of h |x|.
     2. How far it moves toward zero when x changes by a few roundings.
     """
-    h = eps**0.5
-
-    def probe(changes: Array, i: Array) -> tuple[Array, None]:
-        # Each direction is taken both ways, as one side of a kink may be flat.
-        row, side = i % 3, (i // 3 % 2 * 2 - 1).astype(x.dtype)
-        direction = side * generic(x.shape, x.dtype, i // 6)
-        size = jnp.maximum(jnp.abs(x), (row == 0).astype(x.dtype))
-        size *= jnp.where(row == 2, 2 * _ROUNDINGS * eps, h)
-        change = f(x + size / 2 * (direction + jnp.sign(direction))) - residual
-        change = jnp.where(row == 2, -jnp.sign(residual) * change, jnp.abs(change) / h)
-        return changes.at[row].max(jnp.where(jnp.isfinite(change), change, 0)), None
-
+    probe = lambda changes, i: (_record(changes, i, f(_shifted(x, i, eps)), residual, eps), None)
     start = jnp.zeros((3, residual.size), residual.dtype)
     return lax.scan(probe, start, jnp.arange(6 * _PROBES, dtype=jnp.int32))[0]
+
+
+@traced_once
+def _shifted(x: Array, i: Array, eps: float) -> Array:
+    """Each direction is taken both ways, as one side of a kink may be flat."""
+    row, side = i % 3, (i // 3 % 2 * 2 - 1).astype(x.dtype)
+    direction = side * generic(x.shape, x.dtype, i // 6)
+    size = jnp.maximum(jnp.abs(x), (row == 0).astype(x.dtype))
+    size *= jnp.where(row == 2, 2 * _ROUNDINGS * eps, eps**0.5)
+    return x + size / 2 * (direction + jnp.sign(direction))
+
+
+@traced_once
+def _record(changes: Array, i: Array, value: Array, residual: Array, eps: float) -> Array:
+    row, change = i % 3, value - residual
+    change = jnp.where(row == 2, -jnp.sign(residual) * change, jnp.abs(change) / eps**0.5)
+    return changes.at[row].max(jnp.where(jnp.isfinite(change), change, 0))

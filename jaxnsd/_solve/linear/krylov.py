@@ -6,7 +6,6 @@ this about at once: their residuals are zero after one step. Lineax's BiCGStab t
 one starts again from the point that it has reached, with the true residual.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,35 +13,16 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from jaxnsd._abs_normal import transposed
-from jaxnsd._program import generic
+from jaxnsd._solve.linear.scaling import Product
 from jaxnsd._solve.loops import either, inner, largest, norm
 
-Product = Callable[[Array], Array]
 
-_PROBES = 16
-
-
-def _max_iterations(size: int) -> int:
+def max_iterations(size: int) -> int:
     return min(4 * size + 20, 10_000)
 
 
 def _ratio(a: Array, b: Array) -> Array:
     return jnp.where(b == 0, 0, a / b)
-
-
-def row_sizes(product: Product, like: Array) -> Array:
-    """Rough lengths of the matrix's rows, up to a common factor. A row of zeros gets 1.
-
-    For a vector s of random signs, (row . s)^2 has the mean |row|^2. The entries used are near +-1
-    but not equal in size, so that a row such as (1, -1) cannot cancel.
-    """
-
-    def add(i: Array, total: Array) -> Array:
-        direction = generic(like.shape, like.dtype, i)
-        return jnp.hypot(total, product((direction + 7 * jnp.sign(direction)) / 8))
-
-    sizes = lax.fori_loop(0, _PROBES, add, jnp.zeros_like(like))
-    return jnp.where(sizes > 0, sizes, 1)
 
 
 class _State(NamedTuple):
@@ -55,7 +35,7 @@ class _State(NamedTuple):
 
 
 def _run(
-    product: Product, b: Array, measure: Product, goal: Array, steps: Array
+    product: Product, b: Array, measure: Product, goal: Array, steps: Array, limit: Any
 ) -> tuple[Array, Array]:
     """Van der Vorst's iteration from zero, until it converges, breaks down or blows up."""
     first, eps = measure(b), float(jnp.finfo(b.dtype).eps)
@@ -64,7 +44,7 @@ def _run(
     def goes_on(s: _State) -> Array:
         growth = s.error / first
         is_sound = (jnp.abs(s.rho) > eps**2 * start.rho * jnp.sqrt(growth)) & (growth < eps**-2)
-        return (s.error > goal) & is_sound & (s.steps < _max_iterations(b.size))
+        return (s.error > goal) & is_sound & (s.steps < limit)
 
     def step(s: _State) -> _State:
         v = product(s.direction)
@@ -93,21 +73,22 @@ class _Restart(NamedTuple):
     steps: Array
 
 
-def bicgstab(product: Product, b: Array, rows: Array, rtol: Array) -> Array:
-    """Solve with each equation divided by its entry in `rows`, restarting while that helps.
+def bicgstab(product: Product, b: Array, rows: Array, rtol: Array, limit: Any) -> Array:
+    """Solve in at most `limit` iterations, restarting while that helps.
 
-    The residual must shrink by `rtol` both with that scaling and without.
+    The equations have been divided by `rows`. The residual must shrink by `rtol` both with that
+    scaling and, as far as rounding allows, without.
     """
-    weights, length = 1 / rows, jnp.where(largest(b) > 0, norm(b / rows), 1)
-    scaled = lambda x: weights * product(x)
-    emphasis = jnp.maximum(1, rows * length / jnp.where(largest(b) > 0, norm(b), 1))
+    length = jnp.where(largest(b) > 0, norm(b), 1)
+    b, goal = b / length, jnp.square(rtol)
+    unscaled = jnp.where(largest(b) > 0, norm(rows * b), 1)
+    emphasis = jnp.clip(rows / unscaled, 1, jnp.maximum(rtol / jnp.finfo(b.dtype).eps / 16, 1))
     measure = lambda residual: inner(emphasis * residual, emphasis * residual)
-    b, goal = b / rows / length, jnp.square(rtol)
 
     def restart(s: _Restart) -> _Restart:
-        correction, steps = _run(scaled, s.residual, measure, goal, s.steps)
+        correction, steps = _run(product, s.residual, measure, goal, s.steps, limit)
         x = s.x + correction
-        residual = b - scaled(x)
+        residual = b - product(x)
         error = measure(residual)
         best, least = either(error < s.least, (x, error), (s.best, s.least))
         patience = jnp.where(error < s.least / 4, 2, s.patience - 1)
@@ -122,4 +103,4 @@ def least_squares(product: Product, b: Array, damping: Any, rtol: Any) -> Array:
     """The x that minimises |A x - b|^2 + damping |x|^2, by conjugate gradients."""
     adjoint = transposed(product, b.size, b.dtype)
     normal = lambda x: adjoint(product(x)) + damping * x
-    return cg(normal, adjoint(b), tol=rtol, maxiter=_max_iterations(b.size))[0]
+    return cg(normal, adjoint(b), tol=rtol, maxiter=max_iterations(b.size))[0]
