@@ -81,6 +81,11 @@ def tier(request, monkeypatch):
 
 
 @pytest.fixture
+def never_compiled(monkeypatch):
+    monkeypatch.setattr(meter, "SHARE", np.inf)
+
+
+@pytest.fixture
 def always_compiled(monkeypatch):
     monkeypatch.setattr(meter, "SHARE", 0)
 

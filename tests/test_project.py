@@ -40,6 +40,7 @@ LAYERS = {
     "_search": {
         *_BOUNDS,
         "_solve",
+        "_sparsity",
         "_derivatives",
         "_jacobians",
         "_contract",

@@ -125,3 +125,9 @@ PROGRAMS = {
     "HS78": Program(hs78, [-2.3] * 2 + [-3.2] * 3, [2.3] * 2 + [3.2] * 3, -2.9197004),
     "HS100": Program(hs100, [-10] * 7, [10] * 7, 680.6300574),
 }
+
+
+def arguments(program, lib):
+    """The objective, and the keywords for its constraints, as `find_minimum` takes them."""
+    part = lambda i: lambda x: program.formulas(x, lib)[i]
+    return part(0), {"constraints": part(1), "equalities": part(2)}

@@ -33,7 +33,7 @@ from jaxnsd._interval.interpreter import (
 from jaxnsd._interval.methods import as_interval
 from jaxnsd._interval.rules.convolutions import Geometry, convolve
 from jaxnsd._interval.rules.movement import per_element
-from jaxnsd._interval.rules.products import dot
+from jaxnsd._interval.rules.products import aligners, dot
 from jaxnsd._interval.rules.sums import growth, sum_over
 from jaxnsd._interval.rules.table import rule_for
 from jaxnsd._interval.rules.values import broadcast, each, flagged, lift, working_dtype
@@ -56,6 +56,7 @@ __all__ = [
     "Geometry",
     "Interval",
     "IntervalInterpreter",
+    "aligners",
     "as_interval",
     "broadcast",
     "convolve",

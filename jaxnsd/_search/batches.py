@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import time
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
@@ -13,6 +14,7 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from jaxnsd._interval import user_rules
 from jaxnsd._program import Program, compiled, host, key_of
+from jaxnsd._search import threads
 from jaxnsd._search.listing import listed
 from jaxnsd._search.model import Model
 from jaxnsd._search.options import check_count
@@ -23,8 +25,8 @@ Stage = Callable[..., Any]
 # Boxes in a batch, and the most entries that they may have together. A CPU is fastest
 # while a batch stays in its cache; an accelerator needs far more to be busy.
 _CPU_BATCH, _ACCELERATOR_BATCH = (128, 2**16), (8192, 2**24)
-# On the host, a batch for a few boxes and one for many.
-_HOST_BATCH, _LARGE_HOST_BATCH = 32, 256
+# The host starts with small batches. Full ones are traced once they would have spared so many.
+_HOST_BATCH, _SPARED = 32, 8
 # Each step is compiled by itself, so it may wait this much longer than a whole program would.
 _PATIENCE = 2.5
 # With more `entries` than this, a batch is too large for the host, and it takes only a lone box.
@@ -63,11 +65,13 @@ class Batches:
         self.size = count * -(-wanted // count)
         self.few = min(self.size, count * _HOST_BATCH)
         self._lone_size = count if (entries or 0) > _HOST_ENTRIES else None
-        is_light = batch_size is None and entries is None and self.size == count * _CPU_BATCH[0]
-        self._many = count * _LARGE_HOST_BATCH if is_light else self.few
+        is_light = entries is None and self.size <= count * _CPU_BATCH[0]
+        self._many, self._spared = self.size if is_light else self.few, Counter[Any]()
         self.compile_seconds = 0.0
         self._key, self._is_pooled = key_of(problem.program).structure, entries is not None
         self._tier: Hashable = None
+        self._compiled: set[Callable[..., Any]] = set()
+        self._uses_threads = is_light and device.platform == "cpu" and not self._mesh
         self._program = problem.program
         # An accelerator would launch several kernels for each instruction of a listing.
         self._listing_dtype = problem.domain.dtype if device.platform == "cpu" else None
@@ -76,17 +80,30 @@ class Batches:
 
     def __call__(self, step: Callable[..., Any], boxes: Any, *shared: Any) -> Any:
         """The step's results, as NumPy arrays. `boxes` is a pytree with one box or more."""
-        account = host.account_for(self._key, self.size, self._mesh, self._is_pooled or step)
-        account.patience = 1 if self._is_pooled else _PATIENCE
+        account = self._account(step)
         account.is_closed |= bool(self._lone_size) and _count(boxes) > 1
         with host.pooled(account):
             if host.is_open() and not account.is_closed:
-                size = self._lone_size or (self._many if _count(boxes) > 4 * self.few else self.few)
-                self._tier = size
+                self._tier = size = self._lone_size or self._host_size(step, _count(boxes))
                 with contextlib.suppress(host.NeedsCompiler):
                     return self._in_batches(size, step, boxes, shared)
             self._tier = None
-            return self._in_batches(self.size, step, boxes, shared)
+            results = self._in_batches(self.size, step, boxes, shared)
+            self._compiled.add(step)
+            return results
+
+    def size_of(self, step: Callable[..., Any]) -> int:
+        """How many boxes the step could now take, in about the time that it takes for one."""
+        return self.few if host.is_open() and not self._account(step).is_closed else self.size
+
+    def _account(self, step: Callable[..., Any]) -> host.Account:
+        account = host.account_for(self._key, self.size, self._mesh, self._is_pooled or step)
+        account.patience = 1 if self._is_pooled else _PATIENCE
+        return account
+
+    def _host_size(self, step: Callable[..., Any], count: int) -> int:
+        self._spared[step] += (count - 1) // self.few
+        return self._many if count > self.few and self._spared[step] >= _SPARED else self.few
 
     def _in_batches(self, size: int, step: Callable[..., Any], boxes: Any, shared: Any) -> Any:
         count = _count(boxes)
@@ -96,8 +113,11 @@ class Batches:
             return self._placed(x, _by_box(x))
 
         starts = range(0, count, size)
-        batches = (jax.tree.map(functools.partial(batch, start), boxes) for start in starts)
-        results = [step(self, x, *shared) for x in batches]
+        run = lambda start: step(
+            self, jax.tree.map(functools.partial(batch, start), boxes), *shared
+        )
+        is_spread = self._uses_threads and len(starts) > 1 and step in self._compiled
+        results = threads.in_parallel(run, starts) if is_spread else list(map(run, starts))
         return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :count], *results)
 
     def apply(self, stage: Stage, batch: Any, *shared: Any) -> Any:

@@ -1,6 +1,6 @@
 """Arrays of boxes on the host."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -125,6 +125,22 @@ def bisected(boxes: np.ndarray, scores: np.ndarray) -> np.ndarray:
     return halves
 
 
+def pieces(
+    boxes: np.ndarray, scores: np.ndarray, most: int, is_wide: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """The boxes cut in two, and again while that makes no more than `most`.
+
+    It fills a batch that would be mostly padding. `is_wide` marks the sides that may be cut again.
+    """
+    while True:
+        is_cut = np.arange(len(scores))[:, None] == scores.argmax(0)
+        boxes = bisected(boxes, scores)
+        scores = np.where(is_cut, scores / 2, scores).repeat(2, -1) * is_wide(boxes)
+        scores *= ~is_unbounded(boxes[:, : len(scores)])
+        if not 0 < 2 * count(boxes) <= most or not (scores > 0).any(0).all():
+            return boxes
+
+
 def _cut(lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
     """Near the middle; but of a vast or unbounded side, so as to halve or double the exponent."""
     largest, sign = np.finfo(lo.dtype).max, np.where(hi >= -lo, 1, -1)
@@ -146,7 +162,7 @@ def has_shrunk(before: np.ndarray, after: np.ndarray, was_wide: np.ndarray) -> n
 
 
 def is_unbounded(boxes: np.ndarray) -> np.ndarray:
-    return np.isinf(boxes).any((0, 1))
+    return np.asarray(np.isinf(boxes).any((0, 1)))
 
 
 def outward_scores(boxes: np.ndarray, scores: np.ndarray) -> np.ndarray:

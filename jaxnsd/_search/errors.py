@@ -12,9 +12,9 @@ from jaxnsd._interval import Interval
 _INFO = np.finfo(float)
 
 
-def error(size: np.ndarray, depth: int) -> np.ndarray:
+def error(size: np.ndarray | float, depth: int) -> np.ndarray:
     """Twice that bound. The rest pays for underflow, and for rounding the bound and its use."""
-    return (depth + 4) * (_INFO.eps * size + _INFO.tiny)
+    return (depth + 4) * (_INFO.eps * np.asarray(size) + _INFO.tiny)
 
 
 def ends(x: Interval) -> np.ndarray:

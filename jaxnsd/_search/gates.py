@@ -24,6 +24,10 @@ class Gate:
         self._pause = self._until_trial = 0
         self._mean, self.has_started = 1.0, False
 
+    @property
+    def pays(self) -> bool:
+        return self.has_started and not self._pause
+
     def hasten(self, after: float) -> None:
         """Start within so many boxes."""
         if not self.has_started:

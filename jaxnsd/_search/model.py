@@ -57,7 +57,7 @@ class Model:
         first = dataclasses.replace(self, program=program)
         return jnp.concatenate([first._each(lambda f: bound(f, method), boxes).lo, unknown[1:]])
 
-    def planes(self, boxes: Array, signs: tuple[int, ...]) -> tuple[Array, Array]:
+    def planes(self, boxes: Array, signs: tuple[int, ...]) -> tuple[Array, ...]:
         """Weights and offsets of affine functions below each `sign * result`, as from `fan`."""
         box = as_intervals(boxes)
         program, operands = self.traced(box.lo[:, 0], Model._in_arrays)
@@ -76,12 +76,9 @@ class Model:
     def contracted(self, boxes: Array, target: Array, rounds: int) -> Array:
         """The boxes after so many rounds of HC4. `target` holds the results' allowed endpoints."""
         within = as_intervals(target)
-
-        def once(_: Array, boxes: Array) -> Array:
-            if self.listing:
-                return as_boxes(self._player.contracted(as_intervals(boxes), within))
-            return as_boxes(self._each(lambda f: contract(f, within, max_rounds=1), boxes))
-
+        if self.listing:
+            return as_boxes(self._player.contracted(as_intervals(boxes), within, rounds))
+        once = lambda _, x: as_boxes(self._each(lambda f: contract(f, within, max_rounds=1), x))
         return lax.fori_loop(0, rounds, once, boxes)
 
     def traced(self, x: Array, method: Callable[..., Array]) -> tuple[Program, list[Any]]:

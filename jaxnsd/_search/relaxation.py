@@ -24,13 +24,13 @@ def flat(*cuts: Cuts) -> Cuts:
     return Cuts(np.concatenate(weights), np.concatenate(offsets))
 
 
-def _planes_step(batches: Batches, boxes: Array, stage: Stage) -> tuple[Array, Array]:
+def _planes_step(batches: Batches, boxes: Array, stage: Stage) -> tuple[Array, ...]:
     return batches.apply(stage, boxes)
 
 
-def _below(model: Model, boxes: Array) -> tuple[Array, Array]:
+def _below(model: Model, boxes: Array) -> tuple[Array, ...]:
     return model.planes(boxes, (1,))
 
 
-def _around(model: Model, boxes: Array) -> tuple[Array, Array]:
+def _around(model: Model, boxes: Array) -> tuple[Array, ...]:
     return model.planes(boxes, (1, -1))

@@ -56,7 +56,7 @@ def solve(rows: np.ndarray, limits: np.ndarray, costs: np.ndarray) -> Optimum:
             is_infeasible[bases.index[is_blocked]] = True
             multipliers[bases.index[is_blocked], entering[is_blocked]] = 1
             bases.weights[is_blocked] = -shares[is_blocked]
-            is_violated &= ~is_infeasible.reshape(count, k).any(1)[owners]
+            is_violated &= ~is_infeasible.reshape(count, k)[owners].any(1)
         if not (goes_on := is_violated & (left > 0)).all():
             ended = ~goes_on
             multipliers[bases.index[ended, None], bases.members[ended]] += bases.weights[ended]

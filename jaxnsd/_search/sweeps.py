@@ -36,9 +36,53 @@ def sweep(
     if host.is_tracing():
         run = _in_numpy(listing, rule, reverse, (registers, fixed))
         return host.in_numpy(run, registers, _RULE_SIZE * len(listing.kinds), registers, fixed)
+    rules = [functools.partial(rule, kind) for kind in listing.kinds]
+    if not reverse:
+        rules = [lambda *xs, rule=rule: [rule(*xs)] for rule in rules]
+    code = listing.code[::-1] if reverse else listing.code
+    return _scan(rules, code, (1, 2) if reverse else (3,), registers, fixed)
+
+
+def propagate(listing: Listing, forward: Rule, backward: Rule, registers: Any, rounds: int) -> Any:
+    """So many sweeps each way, by rules that may be applied in any order.
+
+    Compiled, they go there and back for one output after another, so that each output sees what the
+    ones before it have done. That contracts more, but would leave the host nothing to group.
+    """
+    if host.is_tracing():
+        both = lambda _, x: sweep(listing, backward, sweep(listing, forward, x), reverse=True)
+        return lax.fori_loop(0, rounds, both, registers)
+    there = lambda kind, old, *rest: [*old[:2], forward(kind, old, *rest)]
+    back = lambda kind, old, *rest: [*backward(kind, old, *rest), old[2]]
+    rules = [functools.partial(rule, kind) for rule in (there, back) for kind in listing.kinds]
+    orders = (listing.outputs[:: (-1) ** i] for i in range(rounds))
+    code = np.concatenate([_by_output(listing, order) for order in orders])
+    return _scan(rules, code, (1, 2, 3), registers, ())
+
+
+def _by_output(listing: Listing, outputs: np.ndarray) -> np.ndarray:
+    """Each instruction forward for the first output that needs it, and backward for the last.
+
+    The kinds of the backward ones come after all the listing's kinds.
+    """
+    code, size = listing.code, listing.code.max(initial=outputs.max()) + 1
+    first, last, turns = np.full(size, len(outputs)), np.full(size, -1), np.arange(len(outputs))
+    np.minimum.at(first, outputs, turns)
+    np.maximum.at(last, outputs, turns)
+    for _, *operands, result in code[::-1].tolist():
+        first[operands] = np.minimum(first[operands], first[result])
+        last[operands] = np.maximum(last[operands], last[result])
+    backward = code[::-1] + np.array([len(listing.kinds), 0, 0, 0], code.dtype)
+    times = np.concatenate([2 * first[code[:, 3]], 2 * last[backward[:, 3]] + 1])
+    return np.concatenate([code, backward])[times.argsort(kind="stable")]
+
+
+def _scan(
+    rules: list[Rule], code: np.ndarray, written: tuple[int, ...], registers: Any, fixed: Any
+) -> Any:
+    """Each rule gives a list with a new row for each of the `written` columns of the code."""
     read = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
     write = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
-    rules = [functools.partial(rule, kind) for kind in listing.kinds]
 
     def step(registers: Any, row: Array) -> tuple[Any, None]:
         # All arithmetic must go in the switch. Fused with a write, it would make XLA copy the
@@ -46,11 +90,11 @@ def sweep(
         at = lambda tree, places: [jax.tree.map(lambda x, i=i: read(x, i), tree) for i in places]
         is_same = row[1] == row[2]
         found = lax.switch(row[0], rules, at(registers, row[1:]), at(fixed, row[1:3]), is_same)
-        for i, new in ((2, found[1]), (1, found[0])) if reverse else ((3, found),):
+        for i, new in reversed(list(zip(written, found, strict=True))):
             registers = jax.tree.map(lambda x, y, i=i: write(x, y, row[i], 0), registers, new)
         return registers, None
 
-    return lax.scan(step, registers, jnp.asarray(listing.code), reverse=reverse)[0]
+    return lax.scan(step, registers, jnp.asarray(code))[0]
 
 
 def _in_numpy(listing: Listing, rule: Rule, reverse: bool, like: Any) -> Callable[..., Any]:

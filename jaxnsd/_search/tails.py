@@ -18,7 +18,7 @@ from jaxnsd._search.growth import Growth, Growths
 from jaxnsd._search.linear import as_intervals
 from jaxnsd._search.model import Model
 
-_LEVELS = np.array([4, 10, 24])
+_LEVELS = np.array([2, 4, 7, 11, 16, 24, 36])
 # How often faces may be cut, and into how many parts for each box and level.
 _CUTS, _MOST_PARTS = 12, 128
 _MOST_WEIGHT = 12
@@ -43,7 +43,7 @@ def _bounded(
     # Past this, a side has only points toward an infinite end.
     ends = np.where((weights > 0) & np.isfinite(tails), abs(tails), 1).max((0, 1))
     levels = np.ceil(np.log2(np.maximum(ends, 1))) + np.tile(_LEVELS, len(index))
-    levels = np.where(np.isinf(2.0 ** levels.astype(boxes.dtype)), _LEVELS[0], levels)
+    levels = np.minimum(levels, np.finfo(boxes.dtype).maxexp - 2)
     radii = np.ldexp(np.ones_like(weights), (weights * levels).astype(int))
     is_covered = (np.isinf(tails) | (tails * [[[-1]], [[1]]] < radii) | (weights == 0)).all((0, 1))
     is_excluded = _are_excluded(batches, tails, weights, levels.astype(boxes.dtype), target)
@@ -59,7 +59,7 @@ def _balancing_weights(batches: Batches, boxes: np.ndarray) -> np.ndarray:
     n, dtype = boxes.shape[1], boxes.dtype
     unit = np.eye(n, dtype=dtype)
     rays = np.stack([np.ones_like(unit), np.where(unit > 0, np.inf, 1).astype(dtype)])
-    found = batches(_step, (rays, np.ones_like(rays), unit, np.full(n, _LEVELS[0], dtype)))
+    found = batches(_step, (rays, np.ones_like(rays), unit, np.full(n, _LEVELS[-1], dtype)))
     degrees = np.clip(np.round(found.degree.max(0)), 1, _MOST_WEIGHT).astype(int)
     weights = np.lcm.reduce(degrees) // degrees
     return weights if weights.max() <= _MOST_WEIGHT else np.ones(n)

@@ -197,8 +197,3 @@ def test_a_tolerance_for_roots_that_is_lost_in_rounding_is_reported():
     with pytest.warns(RuntimeWarning, match="more than `tol`"):
         result = find_roots(wave, Interval(-1, 1), args=(Interval(-1e-3, 1.6),), tol=1e-6)
     assert holders(result.possible, 0) and holders(result.possible, -1)
-
-
-def test_endless_roots_are_refused():
-    with pytest.raises(ValueError, match="unbounded"):
-        find_roots(wave, Interval(0, np.inf))

@@ -112,7 +112,7 @@ def _operands(a: Value, b: Value, dtype: np.dtype) -> tuple[Value, Value]:
     return (lift(a), b) if a.size <= b.size else (a, lift(b))
 
 
-def _aligners(a: Any, b: Any, numbers: Any) -> list[Callable[[Array], Array]]:
+def aligners(a: Any, b: Any, numbers: Any) -> list[Callable[[Any], Any]]:
     """For each operand of a `dot_general`, a move to the axes (batch, left, right, contracted)."""
     contracted, batch = numbers
     free = [
@@ -122,8 +122,8 @@ def _aligners(a: Any, b: Any, numbers: Any) -> list[Callable[[Array], Array]]:
 
     def align(side: int, x: Array) -> Array:
         start = len(batch[side]) + (0 if side else len(free[0]))
-        x = x.transpose(*batch[side], *free[side], *contracted[side])
-        return jnp.expand_dims(x, range(start, start + len(free[1 - side])))
+        x = x.transpose((*batch[side], *free[side], *contracted[side]))
+        return x[(slice(None),) * start + (None,) * len(free[1 - side])]
 
     return [functools.partial(align, side) for side in (0, 1)]
 
@@ -134,7 +134,7 @@ def dot(a: Value, b: Value, numbers: Any) -> Interval:
     shape = jax.eval_shape(product, lift(a).lo, lift(b).lo).shape
     count = math.prod(a.shape[i] for i in numbers[0][0])
     axes = tuple(range(len(shape), len(shape) + len(numbers[0][0])))
-    left, right = _aligners(a, b, numbers)
+    left, right = aligners(a, b, numbers)
     is_same = a is b and all(tuple(p) == tuple(q) for p, q in numbers)
     if is_same and 0 < math.prod(shape) * count == a.size:
         return sum_over(ELEMENTWISE_RULES["square"](each(left, lift(a))), axes)

@@ -4,6 +4,9 @@ The value at any feasible point bounds the minimum from above. A box whose lower
 holds no minimiser, and is dropped. The others are cut, lowest first, until the two bounds are
 within the tolerance.
 
-`search` is one round, on the host. `bounds` is its compiled step, which takes its multipliers for
-the constraints from `lagrangian`.
+- `search` is one round on a `state`. `bounds` is its first step, which takes its multipliers for
+  the constraints from `lagrangian`.
+- `refinement` adds the linear `programs` and the tests by `curvature`. Their points, and those of
+  `local` searches, give upper bounds once they are proved `feasible`.
+- `separable` first searches the terms of a sum one by one.
 """

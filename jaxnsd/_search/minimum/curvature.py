@@ -62,9 +62,9 @@ def curved(
         _step, (sides, np.stack([centres] * 2)), domain, weights[None]
     )
     is_valid = values.is_continuous[weights > 0].all(0)
-    combined = [_weighted(ends(x), weights) for x in (at_centre, jacobian)]
+    value, gradient = (_weighted(ends(x), weights) for x in (at_centre, jacobian))
     hessian = np.where(is_valid, ends(hessian)[:, 0], np.nan)
-    expansion = _Expansion(centres.astype(float), *combined, hessian)
+    expansion = _Expansion(centres.astype(float), value, gradient, hessian)
     narrowed = bx.meet(boxes, outward(_under_parabolas(boxes, expansion), boxes.dtype))
     is_free = (values.is_continuous[1:] & (values.hi[1:] < 0)).all(0) & ~multipliers.any()
     index = np.flatnonzero(is_free & is_valid & bx.is_occupied(narrowed))

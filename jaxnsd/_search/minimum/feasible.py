@@ -115,7 +115,9 @@ class Prover:
         if (at.values[1, 1:] <= 0).all() and at.values[1, 0] < np.inf:
             feasible = np.stack([point] * 2)[..., None] if self._equalities else None
             return Best(point, at.values[1, 0], np.ptp(at.values[:, 0]), feasible)
-        if not trial.radius.any() or not bx.is_within(box, self._domain):
+        if not 0 < (trial.radius > 0).sum() == self._equalities or not bx.is_within(
+            box, self._domain
+        ):
             return Best()
         radius = abs(box - point.astype(float)).max(0) * (1 + 1e-15)
         change = abs(around.jacobian[..., radius > 0]).max(0) @ radius[radius > 0]
@@ -175,9 +177,8 @@ class Prover:
         rows = jacobian / np.maximum(abs(jacobian).max(1, keepdims=True), 1e-300)
         rank = np.linalg.matrix_rank(rows, 16 * self._eps)
         is_at_face = abs(self._domain - x).min(0) <= self._eps**0.5 * scale
-        return scipy.linalg.qr(rows * np.where(is_at_face, 1e-3, 1), mode="r", pivoting=True)[1][
-            :rank
-        ]
+        *_, order = scipy.linalg.qr(rows * np.where(is_at_face, 1e-3, 1), pivoting=True)
+        return np.asarray(order[:rank])
 
 
 def _image(h: np.ndarray, jacobian: np.ndarray, radius: np.ndarray) -> np.ndarray:

@@ -114,7 +114,8 @@ class MinimumSearch:
         cut = np.flatnonzero(is_open & (scores > 0).any(0))
         is_stuck = is_open & ~(scores > 0).any(0)
         chosen, scores = bx.select(cut[:room], (boxes, scores))
-        pieces = self._pieces(chosen, scores, bx.count(waiting), room)
+        most = min(self.batches.few - bx.count(waiting), room + bx.count(chosen))
+        pieces = bx.pieces(chosen, scores, most, lambda x: _is_wide(x[:, :-1]))
         is_kept = ~is_stuck
         is_kept[cut[:room]] = False
         pending = bx.joined([waiting, bx.where(is_kept, boxes), pieces])
@@ -128,17 +129,6 @@ class MinimumSearch:
         point = step.point[:, i].copy()
         feasible = np.stack([point] * 2)[..., None] if self._problem.equalities else None
         return best.or_better(Best(point, float(step.upper[i]), float(step.noise[i]), feasible))
-
-    def _pieces(self, boxes: np.ndarray, scores: np.ndarray, waiting: int, room: int) -> np.ndarray:
-        """The boxes cut in two, and again while the next batch would be mostly padding."""
-        most = min(self.batches.few - waiting, room + bx.count(boxes))
-        while True:
-            is_cut = np.arange(len(scores))[:, None] == scores.argmax(0)
-            boxes = bx.bisected(boxes, scores)
-            scores = np.where(is_cut, scores / 2, scores).repeat(2, -1) * _is_wide(boxes[:, :-1])
-            scores *= ~bx.is_unbounded(boxes[:, :-1])
-            if not 0 < 2 * bx.count(boxes) <= most or not (scores > 0).any(0).all():
-                return boxes
 
     def _is_local(self, boxes: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """Whether each box is so small that the rounding at its centre stands for all of it."""

@@ -70,7 +70,7 @@ def _combinations(groups: list[np.ndarray], choices: list[np.ndarray]) -> np.nda
     """Boxes that take the sides of each group from one cluster of its choices."""
     hulls: list[list[np.ndarray]] = []
     for boxes in choices:
-        labels = clusters.groups(boxes)
+        labels = clusters.groups(bx.widened(boxes, 4 * bx.widths(boxes).max(-1, keepdims=True)))
         count = labels.max() + 1
         is_few = count * math.prod(map(len, hulls)) <= _MOST_COMBINATIONS
         parts = [bx.where(labels == k, boxes) for k in range(count)] if is_few else [boxes]

@@ -46,7 +46,8 @@ def find_roots(
     Args:
         f: A function that `jax.jit` could trace. Every element of its result is one equation.
         box: An `Interval`, or a pytree of them. `f` gets an array in place of each. A complex
-            unknown or equation counts as two real ones.
+            unknown or equation counts as two real ones. It may be
+            [unbounded](search.md#unbounded-boxes).
         args: Further arguments of `f`. New values of their arrays compile nothing.
         tol: Sides narrower than this are not cut. By default 1e-5 in float32 and 1e-10 in float64,
             times the width of the box's side if that is below 1. If rounding errors keep undecided

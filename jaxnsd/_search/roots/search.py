@@ -30,7 +30,8 @@ _MOST_SIDES, _MOST_ENTRIES = 40, 6**3
 # With more boxes pending than this, the newest go first, which keeps their number down.
 _BREADTH = 2**15
 _MOST_TAILS = 512
-_SPREAD, _SPREAD_IF_LINEAR = 1024, 8
+_SPREAD, _SPREAD_IF_LINEAR = 384, 8
+_FEW_TURNS = 3
 
 
 class RootState(NamedTuple):
@@ -96,12 +97,19 @@ class RootSearch:
         proofs, leftovers, again, boxes, scores = self._examine(taken)
         scores = bx.outward_scores(boxes, scores)
         self._check_tails(boxes, scores)
-        halves = bx.bisected(boxes[..., :room], scores[..., :room])
-        pending = bx.joined([waiting, again, boxes[..., room:], halves])
+        chosen, uncut = boxes[..., :room], boxes[..., room:]
+        most = min(
+            self.batches.size_of(shave_step) - bx.count(waiting, again), room + bx.count(chosen)
+        )
+        # The pieces of a solution set are to be as large as can be proved.
+        most *= self.equations >= self.unknowns
+        pieces = bx.pieces(chosen, scores[..., :room], most, self.is_wide)
+        pending = bx.joined([waiting, again, uncut, pieces])
         state = RootState(
             pending, bx.appended(state.leftovers, leftovers), bx.appended(state.proofs, proofs)
         )
-        return state, bx.count(boxes), bx.count(halves) // 2
+        made = bx.count(pieces) - bx.count(chosen)
+        return state, made + bx.count(uncut), made
 
     def _check_tails(self, boxes: np.ndarray, scores: np.ndarray) -> None:
         """Refuse a search in which the boxes to cut stay unbounded. It could never end."""
@@ -124,7 +132,9 @@ class RootSearch:
 
     def _examine(self, taken: np.ndarray) -> tuple[np.ndarray, ...]:
         """Proofs, leftovers, boxes to examine again, and boxes to cut, with their sides' scores."""
-        boxes = without_tails(self.batches, self.contracted(taken, self.unknowns), self._target)
+        # Where linear programs pay, they do most of what more shaving would.
+        turns = min(self.unknowns, _FEW_TURNS) if self._linear.pays else self.unknowns
+        boxes = without_tails(self.batches, self.contracted(taken, turns), self._target)
         boxes = self._relaxed(boxes)
         taken, boxes = bx.select(bx.is_occupied(boxes), (taken, boxes))
         if not bx.count(boxes):
@@ -144,7 +154,8 @@ class RootSearch:
         is_open = ~is_proved & ~is_void
         has_shrunk = bx.has_shrunk(taken, step.narrowed, self.is_wide(taken))
         is_cut = is_open & ~has_shrunk & ~is_last
-        scores = np.where(is_wide, step.scores * bx.reach(step.narrowed, self.domain), -1)
+        reach = 1 if self._linear.pays else bx.reach(step.narrowed, self.domain)
+        scores = np.where(is_wide, step.scores * reach, -1)
         return (
             bx.where(is_proved, proofs),
             bx.where(is_open & ~has_shrunk & is_last, step.narrowed),
