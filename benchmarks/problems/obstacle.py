@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 
 def data(size):
@@ -18,20 +19,19 @@ def residual(x, floor, load, stiffness):
     return jnp.minimum(x - floor, -stiffness * laplacian - load)
 
 
-def active_set_solver(floor, load, stiffness):
-    """The loop that one would write with SciPy. The matrix is assembled beforehand."""
-    from scipy import sparse
+def active_set(matrix, load, floor, x):
+    """The loop that one would write with SciPy, for `min(x - floor, matrix @ x - load) = 0`."""
     from scipy.sparse.linalg import spsolve
 
+    contact = None
+    while not np.array_equal(contact, contact := x - floor < matrix @ x - load):
+        x, free = np.where(contact, floor, 0), ~contact
+        x[free] = spsolve(matrix[free][:, free].tocsc(), (load - matrix @ x)[free])
+    return x
+
+
+def active_set_solver(floor, load, stiffness):
+    """The matrix is assembled beforehand."""
     line = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=floor.shape)
-    matrix = (stiffness * sparse.kronsum(line, line)).tocsr()
-    shape, floor, load = floor.shape, floor.ravel(), load.ravel()
-
-    def solve():
-        x, contact = np.zeros_like(floor), None
-        while not np.array_equal(contact, contact := x - floor < matrix @ x - load):
-            x, free = np.where(contact, floor, 0), ~contact
-            x[free] = spsolve(matrix[free][:, free].tocsc(), (load - matrix @ x)[free])
-        return x.reshape(shape)
-
-    return solve
+    matrix, start = (stiffness * sparse.kronsum(line, line)).tocsr(), np.zeros(floor.size)
+    return lambda: active_set(matrix, load.ravel(), floor.ravel(), start).reshape(floor.shape)

@@ -21,10 +21,13 @@ from benchmarks.harness import (
     seconds_per_call,
     skipped,
 )
-from benchmarks.problems import obstacle
-from jaxnsd import abs_linearize, abs_normal_form, newton
+from benchmarks.problems import obstacle, put
+from jaxnsd import abs_linearize, abs_normal_form, newton, solve_complementarity
 
 ADOLC_SOURCE = pathlib.Path(__file__).parents[1] / "peers" / "adolc_abs_normal.cpp"
+
+# The nodes, the length of a step, and the number of steps.
+PUTS = [(nodes, *steps) for nodes in (3999, 19999) for steps in ((1, 1), (0.001, 100))]
 
 
 def draw_layers(rng, widths, dtype):
@@ -139,6 +142,23 @@ def obstacle_over_scipy(size):
     )
 
 
+def put_over_scipy(nodes, dt, steps):
+    def march(bands, payoff, edge):
+        def step(value, _):
+            options = {"lower": payoff, "args": (bands, value + edge), "throw": False}
+            solution = solve_complementarity(put.defect, value, **options)
+            return solution.value, (solution.success, solution.stats["linear_solves"])
+
+        return lax.scan(step, payoff, length=steps)
+
+    args, case = put.data(nodes, dt), f"American put, {nodes:,} nodes, {steps} x {dt} years"
+    ours, theirs = compile_call(march, *args), put.active_set_solver(*args, steps)
+    value, (success, solves) = ours()
+    assert success.all()
+    np.testing.assert_allclose(value, theirs(), atol=1e-8)
+    return compare(case, ours, theirs, "SciPy active set", linear_solves=int(solves.sum()))
+
+
 def measure_large_obstacle(size):
     """Prints the time and the peak memory of this process, which must do nothing else."""
     with jax.enable_x64(True):
@@ -163,6 +183,7 @@ def run(quick):
         rows = [
             *dense_form(*(10, 3) if quick else (100, 10)),
             obstacle_over_scipy(8 if quick else 100),
+            *(put_over_scipy(*case) for case in ([] if quick else PUTS)),
         ]
     yield from rows
     if not quick:

@@ -21,7 +21,7 @@ from jax import Array, lax
 from jaxnsd._abs_normal import PiecewiseLinear
 from jaxnsd._program import Program, Values, generic
 from jaxnsd._solve.implicit import piecewise
-from jaxnsd._solve.linear import Method, Scales, impatient, precision, system_of
+from jaxnsd._solve.linear import Method, Scales, impatient, is_dense, precision, system_of
 from jaxnsd._solve.loops import backtrack, either, largest, norm, only_if, traced_once
 from jaxnsd._solve.pieces import Found, PieceSearch, num_attempts
 from jaxnsd._solve.solution import RESULTS, first_of
@@ -98,8 +98,7 @@ class Iteration(NamedTuple):
     """The equation `program(*params, *units, x) = 0`. `dtype` is the coarsest of its types.
 
     If it `is_finishing` a root, the steps are still computed in the units in which that was found:
-    `model_units`. They ignore the equations that hold, whose rounding errors could hide the
-    progress of much smaller ones. Otherwise the two units are the same.
+    `model_units`. Otherwise the two units are the same.
     """
 
     program: Program
@@ -115,7 +114,7 @@ class Iteration(NamedTuple):
 
     def start(self, x: Array) -> State:
         point = self._at(x)
-        first = limits(self._f, point.x, point.residual, self.tol, self.dtype)
+        first = self._limits(point)
         return State.at(point, first, first.is_reached(point.residual) | jnp.isinf(point.size))
 
     def run(self, s: State, may_pause: Array) -> State:
@@ -137,6 +136,10 @@ class Iteration(NamedTuple):
     def _f(self, x: Array) -> Array:
         return self.program(*self.params, *self.units, x)[0]
 
+    def _limits(self, point: _Point, first: Limits | None = None, cap: Any = jnp.inf) -> Limits:
+        options = self.tol, self.dtype, first, cap, is_dense(self.solver)
+        return limits(self._f, point.x, point.residual, *options)
+
     def _inside(self, x: Array) -> Array:
         return x if self.box is None else jnp.clip(x, *self.box)
 
@@ -144,6 +147,11 @@ class Iteration(NamedTuple):
         x = self._inside(x)
         residual = self._f(x)
         return _Point(x, residual, norm(residual))
+
+    def _floor(self, s: State, is_accepted: Array) -> Array:
+        """The residuals to ignore near a root, whose rounding could hide much smaller ones."""
+        reached = jnp.minimum(s.limits.goal, s.limits.enough) if is_dense(self.solver) else 0
+        return jnp.where(is_accepted, reached, jnp.where(self.is_finishing, s.limits.enough, 0))
 
     def _search(self, s: State, floor: Array, is_near: Array) -> tuple[PieceSearch, Found]:
         """Solve the model for a step that removes the residuals above `floor`."""
@@ -162,7 +170,7 @@ class Iteration(NamedTuple):
     def _step(self, s: State) -> State:
         x, is_accepted = s.point.x, s.limits.accepts(s.point.residual)
         is_near = is_accepted | self.is_finishing
-        floor = jnp.where(self.is_finishing & ~is_accepted, s.limits.enough, 0)
+        floor = self._floor(s, is_accepted)
         before = norm(_above(floor, s.point.residual))
         search, found = self._search(s, floor, is_near)
         line_search = traced_once(functools.partial(self._line_search, x, floor))
@@ -183,7 +191,7 @@ class Iteration(NamedTuple):
         # Growing x widens what rounding can explain. That counts only along with real progress.
         progress = point.size < s.milestone.size / 4
         cap = jnp.where(progress, jnp.inf, s.milestone.cap)
-        bounds = limits(self._f, point.x, point.residual, self.tol, self.dtype, s.first, cap)
+        bounds = self._limits(point, s.first, cap)
         milestone = either(progress, _milestone(point, bounds), s.milestone.after(escapes))
         is_polished = bounds.accepts(point.residual) & (size > before / 2) & ~escapes
         length = norm(point.x - x)

@@ -39,9 +39,10 @@ def newton(
 
     Each step solves the abs-linear model of `f`, kinks included, and searches along the result for
     a smaller residual. Failing that it tries a Levenberg-Marquardt step, then a few long steps out
-    of the local minimum, so the root need not be the nearest. Success means that the residual of
-    `f` itself is within the tolerance. The root can be differentiated with respect to `args` and to
-    what `f` closes over, by the implicit function theorem.
+    of the local minimum, so the root need not be the nearest. If the equations or the unknowns are
+    badly scaled, it rescales them. Success means that the residual of `f` itself is within the
+    tolerance. The root can be differentiated with respect to `args` and to what `f` closes over, by
+    the implicit function theorem.
 
     Args:
         f: A jittable function with as many floating-point results as `x0` has unknowns.
@@ -49,8 +50,9 @@ def newton(
         args: Further arguments for `f`.
         tol: The largest absolute residual to accept. The default fits the dtype and the scale.
         max_steps: The most Newton steps.
-        linear_solver: "direct", "iterative" (matrix-free) or a Lineax solver. The default is
-            direct up to 1,024 unknowns.
+        linear_solver: "direct", "iterative" (matrix-free) or a Lineax solver. By default a
+            sparse Jacobian is detected and factored as such. Any other is factored up to 1,024
+            unknowns.
         throw: Whether to raise a failure, or return it.
 
     >>> import jax
@@ -94,12 +96,9 @@ def find_root(
     if results[-1].size != x.size:
         return not_square(x0, (results[-1].size, x.size), program(*params, x)[0], throw)
     coarsest = min(unknowns.dtypes + results[-1].dtypes, key=lambda t: jnp.finfo(t).nmant)
-    is_small = x.size <= MAX_DIRECT
-    structure, guesses = (
-        detect(program, params) if solver is None and not is_small else (None, False)
-    )
-    static = choose(solver, is_small), guesses, coarsest
-    solve = compiled(_solve, program, *static, on_host=structure is None)
+    structure, guesses = detect(program, params) if solver is None else (None, False)
+    static = choose(solver, x.size <= MAX_DIRECT), guesses, coarsest
+    solve = compiled(_solve, program, *static, on_host=True)
     x, (result, stats) = solve(structure, params, x, box, tol, steps)
     return Solution(unknowns.unravel(x, x0), result, stats)
 

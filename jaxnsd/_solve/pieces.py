@@ -22,7 +22,7 @@ from jax import Array, lax
 
 from jaxnsd._abs_normal import PiecewiseLinear, sign_or
 from jaxnsd._program import generic
-from jaxnsd._solve.linear import MAX_DIRECT, Method, Solved, impatient, system_of
+from jaxnsd._solve.linear import Method, Solved, impatient, is_dense, system_of
 from jaxnsd._solve.loops import SavedSigns, backtrack, largest, norm, traced_once
 
 MAX_RESTARTS = 4096
@@ -79,7 +79,6 @@ class PieceSearch:
     ) -> None:
         self.model, self.target = model, target
         self.solver: Method = solver
-        self._is_large = not isinstance(solver, str) or start.size > MAX_DIRECT
         self._evaluate = traced_once(self._at)
         self.start = self._at(start, None)
         self.size = norm(self.start.residual)
@@ -136,7 +135,8 @@ class PieceSearch:
         A start on the obstacle may tie all along it. Each switch that is guessed to be in contact
         then blocks the way to those behind it, and costs a step. A blend lets the load through.
         """
-        return (run.point.z == 0) & (run.found.steps == 0) if self._is_large else np.False_
+        is_large = not is_dense(self.solver) and run.signs.size > _PLAIN_STEPS
+        return (run.point.z == 0) & (run.found.steps == 0) if is_large else np.False_
 
     def _direction(self, run: _Run) -> Solved:
         """The step to the root of the run's piece, or Newton's step on the rounded map."""

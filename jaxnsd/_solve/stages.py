@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jaxnsd._program import Program, Values
 from jaxnsd._solve.iteration import Iteration, State
-from jaxnsd._solve.linear import Method, Scales, precision
+from jaxnsd._solve.linear import Method, Scales, is_dense, precision
 from jaxnsd._solve.loops import either, largest, only_if
 from jaxnsd._solve.solution import RESULTS
 from jaxnsd._solve.units import Sides, are_uneven
@@ -60,8 +60,7 @@ def in_stages(given: Equation, x: Array) -> tuple[Array, tuple[RESULTS, dict[str
 def _run(given: Equation, sides: Sides, stage: _Stage) -> _Stage:
     """Run this stage, and return the next."""
     number, old = stage.number, stage.state
-    is_small = isinstance(given.solver, str) and given.solver == "direct"
-    balance = lambda _: sides.units(given.params, stage.x, is_small)
+    balance = lambda _: sides.units(given.params, stage.x, is_dense(given.solver))
     units = only_if(number == _BALANCED, balance, sides.ones)
     helps = (number == _BALANCED) & are_uneven(units)
     iteration = _iteration(given, sides, stage, units, helps)

@@ -13,6 +13,7 @@ The derivatives are measured by differences, both ways along a few directions, a
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -57,10 +58,12 @@ def limits(
     dtype: Any,
     start: Any = None,
     cap: Any = np.inf,
+    is_exact: bool = False,
 ) -> Limits:
     """The limits at `x`. `start` holds those at the first point; `dtype` is f's coarsest.
 
-    No more than `cap` is put down to rounding.
+    No more than `cap` is put down to rounding. If a step `is_exact` in each entry, the goal
+    is also small beside the equation's own terms, which are tiny if its unknowns are.
     """
     first = jnp.abs(residual) if start is None else start.first
     if tol is not None:
@@ -74,6 +77,9 @@ def limits(
         cap = jnp.minimum(cap, jnp.maximum(largest(first) / 10, 2 * largest(start.enough)))
     noise = lambda roundings: jnp.minimum(roundings * eps * sensitivity, cap)
     goal = small * jnp.minimum(scale, jnp.minimum(largest(first), 1))
+    if is_exact:
+        own = eps**0.5 * jnp.maximum(first, sensitivity)
+        goal = jnp.where(first > 0, jnp.minimum(goal, own), goal)
     enough = small * jnp.minimum(jnp.maximum(scale, first), 1)
     # A steep minimum above zero is sensitive too. So rounding explains a residual only if a few
     # roundings of x can take it to zero.
@@ -81,30 +87,41 @@ def limits(
     return Limits(jnp.maximum(goal, noise(1)), jnp.maximum(enough, excused), first)
 
 
-def _changes(f: Callable[[Array], Array], x: Array, residual: Array, eps: float) -> Array:
+def _changes(
+    f: Callable[[Array], Array], x: Array, residual: Array, eps: float
+) -> tuple[Array, ...]:
     """Three measures of each residual, with h = sqrt(eps).
 
     0. Its scale: its change, divided by h, when x changes by h max(|x|, 1).
     1. Its sensitivity to relative errors in x: the same for a change of h |x|.
     2. How far it moves toward zero when x changes by a few roundings.
     """
-    probe = lambda changes, i: (_record(changes, i, f(_shifted(x, i, eps)), residual, eps), None)
-    start = jnp.zeros((3, residual.size), residual.dtype)
-    return lax.scan(probe, start, jnp.arange(6 * _PROBES, dtype=jnp.int32))[0]
+    sizes, directions = _probes(x, eps)
+
+    def along(size: Array) -> tuple[Array, Array]:
+        def probe(extremes: Any, direction: Array) -> tuple[Any, None]:
+            return _widened(*extremes, f(x + size * direction) - residual), None
+
+        return lax.scan(probe, (jnp.zeros_like(residual),) * 2, directions)[0]
+
+    falls, rises = lax.map(along, sizes)
+    scale, sensitivity, _ = jnp.maximum(falls, rises) / eps**0.5
+    return scale, sensitivity, jnp.where(residual > 0, falls[2], rises[2])
 
 
 @traced_once
-def _shifted(x: Array, i: Array, eps: float) -> Array:
-    """Each direction is taken both ways, as one side of a kink may be flat."""
-    row, side = i % 3, (i // 3 % 2 * 2 - 1).astype(x.dtype)
-    direction = side * generic(x.shape, x.dtype, i // 6)
-    size = jnp.maximum(jnp.abs(x), (row == 0).astype(x.dtype))
-    size *= jnp.where(row == 2, 2 * _ROUNDINGS * eps, eps**0.5)
-    return x + size / 2 * (direction + jnp.sign(direction))
+def _probes(x: Array, eps: float) -> tuple[Array, Array]:
+    """The three sizes, and directions that go both ways, as one side of a kink may be flat."""
+    h, size = eps**0.5, jnp.abs(x)
+    directions = jax.vmap(lambda i: generic(x.shape, x.dtype, i))(
+        np.arange(_PROBES, dtype=np.uint32)
+    )
+    directions = (directions + jnp.sign(directions)) / 2
+    sizes = [h * jnp.maximum(size, 1), h * size, 2 * _ROUNDINGS * eps * size]
+    return jnp.stack(sizes), jnp.concatenate([-directions, directions])
 
 
 @traced_once
-def _record(changes: Array, i: Array, value: Array, residual: Array, eps: float) -> Array:
-    row, change = i % 3, value - residual
-    change = jnp.where(row == 2, -jnp.sign(residual) * change, jnp.abs(change) / eps**0.5)
-    return changes.at[row].max(jnp.where(jnp.isfinite(change), change, 0))
+def _widened(fall: Array, rise: Array, change: Array) -> tuple[Array, Array]:
+    change = jnp.where(jnp.isfinite(change), change, 0)
+    return jnp.maximum(fall, -change), jnp.maximum(rise, change)

@@ -14,6 +14,7 @@ from jaxnsd._solve.linear.choice import (
     Method,
     choose,
     impatient,
+    is_dense,
     system_of,
 )
 from jaxnsd._solve.linear.detection import detect, guess
@@ -33,6 +34,7 @@ __all__ = [
     "detect",
     "guess",
     "impatient",
+    "is_dense",
     "of_matrix",
     "precision",
     "probed",

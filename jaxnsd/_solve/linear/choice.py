@@ -34,6 +34,10 @@ def choose(solver: Any, is_small: bool, name: str = "linear_solver") -> LinearSo
     return solver
 
 
+def is_dense(method: Method) -> bool:
+    return isinstance(method, str) and method == "direct"
+
+
 def impatient(method: Method, is_factored: Array) -> Method:
     """The method that goes straight to the factors, if they were needed for a system like this."""
     if not isinstance(method, Structure):

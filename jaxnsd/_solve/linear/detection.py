@@ -19,10 +19,12 @@ from jax.core import Tracer
 
 from jaxnsd._program import Flow, Program, Values, is_inexact, key_of, size
 from jaxnsd._solve.linear.callback import on_cpu
+from jaxnsd._solve.linear.choice import MAX_DIRECT
 from jaxnsd._solve.linear.scaling import Product
 from jaxnsd._solve.linear.structure import Structure, structure_of
 from jaxnsd._sparsity import OverBudget, incidence, index_operands, limited_to, pattern
 
+_SMALL = 300  # Up to this size dense factors are quick, and less is to be compiled.
 _GUESSED_COLOURS = 16
 # Where the columns that are sampled lie, between the first and the last.
 _SAMPLES = np.array([0, 0.118, 0.271, 0.414, 0.577, 0.732, 0.866, 1])
@@ -37,8 +39,14 @@ class _Question:
 
 
 def detect(program: Program, params: Values) -> tuple[Structure | None, bool]:
-    """The structure of `program(*params, x)` if it is sparse, and if not, whether to `guess`."""
-    *inputs, _ = program.inputs
+    """The structure of `program(*params, x)` if it is sparse, and if not, whether to `guess`.
+
+    Dense factors are given up only for sparse ones, and so not on an accelerator, nor for a guess.
+    """
+    *inputs, unknowns = program.inputs
+    is_large = unknowns.shape[0] > MAX_DIRECT
+    if not is_large and (unknowns.shape[0] <= _SMALL or jax.default_backend() != "cpu"):
+        return None, False
     shaping = _shaping(program)
     pairs = zip(inputs, params, strict=True)
     known = [_fact(var, x) if var in shaping else None for var, x in pairs]
@@ -47,7 +55,7 @@ def detect(program: Program, params: Values) -> tuple[Structure | None, bool]:
     structure = _answer(question)
     question.data.clear()  # The cache keeps the question, but must not keep the arrays.
     hidden = {var for var, x in zip(inputs, known, strict=True) if x is None and var.shape}
-    return structure, structure is None and bool(hidden & shaping)
+    return structure, structure is None and is_large and bool(hidden & shaping)
 
 
 def _shaping(program: Program) -> set[Any]:

@@ -78,9 +78,11 @@ def _narrowest(matrix: Matrix) -> tuple[int, np.ndarray]:
 
     Equations need not come in the order of their unknowns, so the last candidate orders each apart.
     """
+    n = matrix.shape[0]
+    if _width(matrix, given := np.indices((2, n), np.int32)[1]) <= 1:
+        return 1, given
     from scipy.sparse.csgraph import reverse_cuthill_mckee  # It takes long to import.
 
-    n = matrix.shape[0]
     ordered = lambda graph: reverse_cuthill_mckee(sparse.csr_array(graph), symmetric_mode=True)
     both = ordered(sparse.block_array([[None, matrix], [matrix.T, None]]))
     orders = [np.arange(n)] * 2, [ordered(matrix + matrix.T)] * 2, [both[both < n], both[both >= n]]

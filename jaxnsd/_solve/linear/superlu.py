@@ -3,6 +3,7 @@
 A matrix comes as its `values`, with their `rows` and `columns`. A solve that fails gives NaN.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,14 @@ from scipy import sparse
 
 from jaxnsd._sparsity import Matrix
 
-_LONG = 200  # With a longer row or column, the time of the minimum-degree ordering is quadratic.
+_LONG = 200  # A row or a column with more entries is eliminated last.
+_FAINT = 1e-4  # A long row is scaled by this, so that it is a pivot only if no other will do.
 _PIVOT = 0.1  # The diagonal is the pivot if it is this large beside the rest of its column.
 
 
 def solve(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, b: np.ndarray) -> np.ndarray:
     """The solution for each column of `b`."""
-    return _solution(_assembled(values, rows, columns, len(b)), b)
+    return _solution(_assembled(values, rows, columns, len(b)), b, _symmetric_factors)
 
 
 def fit(
@@ -29,7 +31,7 @@ def fit(
     n, matrix = len(b), _assembled(values, rows, columns, len(b))
     shift = float(weight) * sparse.eye_array(n)
     augmented = sparse.block_array([[matrix, shift], [-shift, matrix.T]], format="csc")
-    return _solution(augmented, np.pad(b, (0, n)), may_be_symmetric=False)[:n]
+    return _solution(augmented, np.pad(b, (0, n)), _factors)[:n]
 
 
 def _assembled(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, n: int) -> Matrix:
@@ -38,27 +40,47 @@ def _assembled(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, n: int
     return sparse.csc_array((data.astype(float), tuple(places)), (n, n))
 
 
-def _solution(matrix: Matrix, b: np.ndarray, may_be_symmetric: bool = True) -> np.ndarray:
-    # These take long to import, and most programs never need them.
-    from scipy.sparse.csgraph import structural_rank
-    from scipy.sparse.linalg import splu
+def _solution(matrix: Matrix, b: np.ndarray, factors: Callable[[Matrix], Any]) -> np.ndarray:
+    from scipy.sparse.csgraph import structural_rank  # It takes long to import.
 
     # SuperLU is not safe on a matrix that is singular by its pattern alone.
     is_matched = matrix.diagonal().all() or structural_rank(matrix) == len(b)
     if not (is_matched and np.isfinite(matrix.data).all()):
         return np.full_like(b, np.nan)
-    ordering = _symmetric_ordering(matrix) if may_be_symmetric else {}
+    is_long = np.maximum(np.diff(matrix.indptr), np.bincount(matrix.indices)) > _LONG
     try:
-        return splu(matrix, relax=1, panel_size=2, **ordering).solve(b.astype(float))
+        if is_long.any():
+            return _bordered(matrix, b.astype(float), is_long)
+        return factors(matrix).solve(b.astype(float))
     except RuntimeError:  # A pivot is zero.
         return np.full_like(b, np.nan)
 
 
-def _symmetric_ordering(matrix: Matrix) -> dict[str, Any]:
-    """Options that halve the fill of a stencil, if its pivots look set to stay on the diagonal."""
-    longest = max(np.diff(matrix.indptr).max(), np.bincount(matrix.indices).max())
+def _factors(matrix: Matrix, **options: Any) -> Any:
+    from scipy.sparse.linalg import splu
+
+    return splu(sparse.csc_array(matrix), relax=1, panel_size=2, **options)
+
+
+def _symmetric_factors(matrix: Matrix) -> Any:
+    """With half the fill on a stencil, if the pivots look set to stay on the diagonal."""
     tops = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1])
-    if longest > _LONG or np.any(np.abs(matrix.diagonal()) < 3 * _PIVOT * tops):
-        return {}
-    options = {"SymmetricMode": True}
-    return {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": _PIVOT, "options": options}
+    if np.any(np.abs(matrix.diagonal()) < 3 * _PIVOT * tops):
+        return _factors(matrix)
+    ordering = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+    return _factors(matrix, diag_pivot_thresh=_PIVOT, **ordering)
+
+
+def _bordered(matrix: Matrix, b: np.ndarray, is_long: np.ndarray) -> np.ndarray:
+    """Solve with the long rows and columns last.
+
+    SuperLU's own orderings may start with a long row, which then fills all the others. SciPy has
+    them only as part of a factorisation, so a regular matrix with the other entries is factored.
+    """
+    short = sparse.diags_array(1.0 - is_long)
+    inner = short @ (matrix != 0) @ short + sparse.diags_array(np.full(len(b), 2.0 * _LONG))
+    order = np.lexsort([_factors(inner).perm_c, is_long])
+    weights = sparse.diags_array(np.where(is_long, _FAINT, 1))
+    ordered = (weights @ matrix)[order][:, order]
+    factors = _factors(ordered, permc_spec="NATURAL", diag_pivot_thresh=_PIVOT)
+    return factors.solve((weights @ b)[order])[np.argsort(order)]
