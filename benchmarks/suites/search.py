@@ -1,5 +1,7 @@
 """`find_roots` on the systems of Kubica's paper, beside its counts and IBEX; and `find_minimum`.
 
+Each is held to the compiled tier, and timed without compiling. `first_search` has the first calls.
+
 IBEX is optional. `JAXNSD_PEER_PYTHON` names an interpreter that has `codac==1.5.7`, if this one
 does not. It is timed where the roots are isolated: it verifies nothing, so on a curve it would have
 to cut every box down to the tolerance. It gets a coarser one on the hippopede.
@@ -52,7 +54,7 @@ def roots(name):
     if system.paper:
         row.details["paper"] = "/".join(map(str, system.paper))
     yield row
-    if not name.startswith("Arm"):
+    if system.paper and not name.startswith("Arm"):
         yield against_ibex(name, 1e-4 if name == "Hippopede" else system.tol, row.value)
 
 
@@ -75,8 +77,9 @@ def minima():
     }
 
 
-def minimum(name, f, box, constraints):
-    search = lambda: find_minimum(f, box, constraints=constraints, tol=1e-6, progress=False)
+def minimum(name, f, box, constraints, equalities=None):
+    options = {"constraints": constraints, "equalities": equalities, "progress": False}
+    search = lambda: find_minimum(f, box, tol=1e-6, **options)
     describe = lambda result: {"value": f"{result.value:.10}", "width": float(result.value.width)}
     return timed(f"minimum: {name}", search, describe)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
@@ -70,7 +71,7 @@ class Batches:
         self.compile_seconds = 0.0
         self._key, self._is_pooled = key_of(problem.program).structure, entries is not None
         self._tier: Hashable = None
-        self._compiled: set[Callable[..., Any]] = set()
+        self._lock = threading.Lock()
         self._uses_threads = is_light and device.platform == "cpu" and not self._mesh
         self._program = problem.program
         # An accelerator would launch several kernels for each instruction of a listing.
@@ -87,10 +88,8 @@ class Batches:
                 self._tier = size = self._lone_size or self._host_size(step, _count(boxes))
                 with contextlib.suppress(host.NeedsCompiler):
                     return self._in_batches(size, step, boxes, shared)
-            self._tier = None
-            results = self._in_batches(self.size, step, boxes, shared)
-            self._compiled.add(step)
-            return results
+            self._tier, account.is_closed = None, True
+            return self._in_batches(self.size, step, boxes, shared)
 
     def size_of(self, step: Callable[..., Any]) -> int:
         """How many boxes the step could now take, in about the time that it takes for one."""
@@ -116,7 +115,7 @@ class Batches:
         run = lambda start: step(
             self, jax.tree.map(functools.partial(batch, start), boxes), *shared
         )
-        is_spread = self._uses_threads and len(starts) > 1 and step in self._compiled
+        is_spread = self._uses_threads and self._tier is None and len(starts) > 1
         results = threads.in_parallel(run, starts) if is_spread else list(map(run, starts))
         return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :count], *results)
 
@@ -132,10 +131,13 @@ class Batches:
         return self._start(stage, make, batch, *shared)
 
     def _start(self, stage: Stage, make: Callable[[], Callable[..., Any]], *args: Any) -> Any:
-        if (key := (stage, self._tier)) in self._stages:
-            return self._stages[key](*args)
-        with self.compiling():
-            return self._stages.setdefault(key, make())(*args)
+        with self._lock:  # Other threads wait while one compiles.
+            if (key := (stage, self._tier)) not in self._stages:
+                with self.compiling():
+                    results = (function := make())(*args)
+                self._stages[key] = function
+                return results
+        return self._stages[key](*args)
 
     @contextlib.contextmanager
     def compiling(self) -> Iterator[None]:

@@ -101,6 +101,15 @@ def test_dependent_equalities_are_proved_where_they_hold_exactly(x64):
     assert (rows @ result.point == totals).all()
 
 
+def test_an_equality_may_pin_a_side_to_its_face(dtype):
+    h = lambda x: [x[0] * x[1], x[1] ** 2 + x[2] ** 2 - 3]
+    result = find_minimum(
+        lambda x: x[0] - x[1] - 2 * x[2], Interval([0] * 3, [2] * 3), equalities=h
+    )
+    assert result.complete and float(result.value.lo) <= -(15**0.5) <= float(result.value.hi)
+    assert result.feasible.hi[0] == 0
+
+
 def test_a_touching_equality_gives_only_a_lower_bound():
     with pytest.warns(RuntimeWarning, match="follows from the others"):
         result = find_minimum(lambda x: x, Interval(0, 2), equalities=lambda x: (x * x - 2) ** 2)

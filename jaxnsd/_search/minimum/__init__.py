@@ -7,6 +7,6 @@ within the tolerance.
 - `search` is one round on a `state`. `bounds` is its first step, which takes its multipliers for
   the constraints from `lagrangian`.
 - `refinement` adds the linear `programs` and the tests by `curvature`. Their points, and those of
-  `local` searches, give upper bounds once they are proved `feasible`.
+  `local` searches, give upper bounds once `repair` has moved them and they are proved `feasible`.
 - `separable` first searches the terms of a sum one by one.
 """

@@ -113,11 +113,11 @@ def _minimisers(search: MinimumSearch, state: MinimumState, max_boxes: int) -> n
     finished = bx.joined([state.settled, state.stuck])[:, :-1]
     if not bx.count(finished):
         return state.pending[:, :-1]
-    finished = search.trimmed(finished, state.best, max_boxes - bx.count(state.pending))
     reached = state.best.upper - float(state.stuck[0, -1].min(initial=state.best.upper))
     gap = max(search.gap(state.best), min(reached, 4 * state.best.noise))
     accuracy = gap / max(abs(state.best.upper), search.scale, 1e-30)
     grain = min(accuracy**0.5 / 4, 0.01) * np.minimum(bx.widths(search.domain), 1)
+    finished = search.trimmed(finished, state.best, grain, max_boxes - bx.count(state.pending))
     return bx.joined([*clusters.merged(finished, grain, search.domain), state.pending[:, :-1]])
 
 

@@ -135,27 +135,29 @@ class MinimumSearch:
         size = np.maximum(np.maximum(boxes[0], -boxes[1]), np.minimum(bx.widths(self.domain), 1))
         return np.asarray(((bx.widths(boxes) <= _LOCAL * size) | (scores == 0)).all(0))
 
-    def trimmed(self, boxes: np.ndarray, best: Best, room: int) -> np.ndarray:
+    def trimmed(self, boxes: np.ndarray, best: Best, grain: np.ndarray, room: int) -> np.ndarray:
         """Finished boxes, without what the final best value rules out.
 
-        A wide box can have an exact lower bound. Within a small budget it is cut until it is small
-        and its centre nearly a minimiser, so as to show where the minimisers are.
+        A wide box can have an exact lower bound. Within a small budget it is cut until it is as
+        small as `grain`, or its centre nearly a minimiser, so as to show where the minimisers are.
         """
+        done, room = boxes[..., :0], min(room, _MOST_TRIMMED)
         for _ in range(_TRIMS):
             boxes = self._contracted(boxes, best)
             if not bx.count(boxes := bx.where(bx.is_occupied(boxes), boxes)):
                 break
             step = self._refinement.narrowed(self.bounds(boxes, best), best)
             step = bx.select(bx.is_occupied(step.narrowed), step)
-            boxes, scores = step.narrowed, _useful(step)
+            boxes, scores = step.narrowed, _useful(step) * (bx.widths(step.narrowed) > grain)
             is_cut = step.upper > best.upper + 16 * np.maximum(self.gap(best), 2 * step.noise)
             is_cut |= ((bx.reach(boxes, self.domain) > 1 / 64) & (scores > 0)).any(0)
-            is_cut &= (scores > 0).any(0) & np.isfinite(boxes).all((0, 1))
-            if not is_cut.any() or bx.count(boxes) + is_cut.sum() > min(room, _MOST_TRIMMED):
+            is_cut &= (scores > 0).any(0) & ~bx.is_unbounded(boxes)
+            if not is_cut.any() or bx.count(done, boxes) + is_cut.sum() > room:
                 break
-            halves = bx.bisected(*bx.select(is_cut, (boxes, scores)))
-            boxes = bx.joined([bx.where(~is_cut, boxes), halves])
-        return boxes
+            done = bx.joined([done, bx.where(~is_cut, boxes)])
+            most = min(self.batches.few, room - bx.count(done))
+            boxes = bx.pieces(*bx.select(is_cut, (boxes, scores)), most, _is_wide)
+        return bx.joined([done, boxes])
 
     def _contracted(self, boxes: np.ndarray, best: Best) -> np.ndarray:
         """The boxes, narrowed to where the constraints hold and `f` is at most the best value."""
