@@ -6,9 +6,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_any
 from jax import Array, lax
 
 from jaxnsd._abs_normal import dot
+from jaxnsd._program import host
 
 T = TypeVar("T")
 
@@ -38,9 +40,17 @@ def inner(u: Array, v: Array) -> Array:
 
 
 def only_if(condition: Any, update: Callable[[T], T], value: T) -> T:
-    """Like `lax.cond`, but under `vmap` the update still runs only if some lane needs it."""
-    step = lambda state: (jnp.array(False), update(state[1]))
-    return lax.while_loop(lambda state: state[0], step, (jnp.asarray(condition), value))[1]
+    """Like `lax.cond`, but under `vmap` the update still runs only if some lane needs it.
+
+    On the host that is a loop of at most one step. XLA may move the work out of such a loop.
+    """
+    condition = jnp.asarray(condition)
+    if host.is_tracing():
+        step = lambda state: (jnp.array(False), update(state[1]))
+        return lax.while_loop(lambda state: state[0], step, (condition, value))[1]
+    return lax.cond(
+        unvmap_any(condition), lambda: either(condition, update(value), value), lambda: value
+    )
 
 
 def backtrack(size_at: Callable[[Array], Array], size: Array, wanted: Any) -> tuple[Array, Array]:

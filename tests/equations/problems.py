@@ -53,3 +53,14 @@ def has_root(a, b, Z, L, J, Y):
         if np.all(signs * np.linalg.solve(system, np.concatenate([a, -b]))[: len(a)] >= 0):
             return True
     return False
+
+
+def linear_program(A, b, c):
+    """M and q of the optimality conditions of `max c @ x` with `A @ x <= b` and `x >= 0`."""
+    m, n = A.shape
+    return np.block([[np.zeros((n, n)), A.T], [-A, np.zeros((m, m))]]), np.concatenate([-c, b])
+
+
+def klee_minty(n):
+    i = np.arange(1.0, n + 1)
+    return linear_program(np.tril(2 ** (i[:, None] - i + 1), -1) + np.eye(n), 5**i, 2 ** (n - i))

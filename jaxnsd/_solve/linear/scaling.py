@@ -16,12 +16,26 @@ from jaxnsd._abs_normal import dot, transposed
 from jaxnsd._program import generic
 
 Product = Callable[[Array], Array]
+Sizes = Callable[[Array, Any], Array]
+"""The sizes along one axis, from weights along the other and the number of the round."""
 
-_ROUNDS = 32
 _PROBES = 16
-# Columns are left alone if their sizes are within the first factor of 1, or else brought within
-# the second.
-_TOLERATED, _SOUGHT = 32.0, 2.0
+
+
+class _Effort(NamedTuple):
+    """Columns whose sizes are within a factor `tolerated` of 1 are left alone.
+
+    Otherwise they are brought within the factor `sought`, in at most so many `rounds`.
+    """
+
+    tolerated: float
+    sought: float
+    rounds: int
+
+
+# Iterations need better scales than factors do. But each round of theirs is dear, so the sqrt(n)
+# of a dense column must not set them off.
+_FOR_FACTORS, _FOR_ITERATIONS = _Effort(32, 2, 32), _Effort(1000, 1.3, 200)
 
 
 class Scales(NamedTuple):
@@ -35,23 +49,23 @@ class Scales(NamedTuple):
         return Scales(jnp.ones_like(like, shape=num_rows), jnp.ones_like(like))
 
 
-def equilibrated(row_sizes: Product, column_sizes: Product, ones: Scales) -> Scales:
-    """Each function gives the sizes along one axis, from weights along the other."""
-    dtype = ones.rows.dtype
-    widest = float(jnp.finfo(dtype).max) ** 0.4
+def equilibrated(
+    row_sizes: Sizes, column_sizes: Sizes, ones: Scales, effort: _Effort = _FOR_FACTORS
+) -> Scales:
+    widest = float(jnp.finfo(ones.rows.dtype).max) ** 0.4
     or_one = lambda sizes: jnp.where(sizes > 0, sizes, 1)
 
     def improve(state: tuple[int, Scales, Array]) -> tuple[int, Scales, Array]:
         rounds, scales, sizes = state
         columns = lax.clamp(1 / widest, scales.columns / sizes, widest)
-        rows = or_one(row_sizes(columns))
-        return rounds + 1, Scales(rows, columns), or_one(columns * column_sizes(1 / rows))
+        rows = or_one(row_sizes(columns, rounds))
+        return rounds + 1, Scales(rows, columns), or_one(columns * column_sizes(1 / rows, rounds))
 
     def goes_on(state: tuple[int, Scales, Array]) -> Array:
         rounds, _, sizes = state
         spread = jnp.max(jnp.maximum(sizes, 1 / sizes), initial=1)
-        is_wide = (spread > _TOLERATED) | ((spread > _SOUGHT) & (rounds > 1))
-        return (rounds == 0) | (is_wide & (rounds < _ROUNDS))
+        is_wide = (spread > effort.tolerated) | ((spread > effort.sought) & (rounds > 1))
+        return (rounds == 0) | (is_wide & (rounds < effort.rounds))
 
     return lax.while_loop(goes_on, improve, (0, ones, ones.columns))[1]
 
@@ -60,8 +74,8 @@ def of_matrix(matrix: Array, beside: Any = 0, has_say: Any = True) -> Scales:
     """`beside` is a further column, which is not scaled. Rows that `has_say` shape the columns."""
     sizes, (m, n) = jnp.abs(matrix), matrix.shape
     ones = Scales(jnp.ones(m, matrix.dtype), jnp.ones(n, matrix.dtype))
-    row_sizes = lambda weights: dot(sizes, weights) + abs(beside)
-    return equilibrated(row_sizes, lambda weights: dot(_kept(has_say, weights), sizes), ones)
+    row_sizes = lambda weights, _: dot(sizes, weights) + abs(beside)
+    return equilibrated(row_sizes, lambda weights, _: dot(_kept(has_say, weights), sizes), ones)
 
 
 def _kept(has_say: Any, weights: Array) -> Array:
@@ -73,15 +87,15 @@ def probed(
 ) -> Scales:
     """Like `of_matrix`, by products alone. The columns are scaled only if it is transposable."""
     ones = Scales.ones(like, np.size(beside) if np.ndim(beside) else None)
-    row_sizes = lambda weights: _lengths(product, weights, beside * ones.rows)
+    row_sizes = lambda weights, i: _lengths(product, weights, i, beside * ones.rows)
     if not is_transposable:
-        return equilibrated(row_sizes, lambda _: jnp.zeros_like(like), ones)
+        return equilibrated(row_sizes, lambda *_: jnp.zeros_like(like), ones)
     adjoint = transposed(product, like.size, like.dtype)
-    column_sizes = lambda w: _lengths(adjoint, _kept(has_say, w), jnp.zeros_like(like))
-    return equilibrated(row_sizes, column_sizes, ones)
+    column_sizes = lambda w, i: _lengths(adjoint, _kept(has_say, w), i, jnp.zeros_like(like))
+    return equilibrated(row_sizes, column_sizes, ones, _FOR_ITERATIONS)
 
 
-def _lengths(product: Product, weights: Array, beside: Array) -> Array:
+def _lengths(product: Product, weights: Array, seed: Any, beside: Array) -> Array:
     """Rough lengths of the rows, once the columns are multiplied by `weights`.
 
     For a vector s of random signs, (row . s)^2 has the mean |row|^2. The entries used are near +-1
@@ -89,7 +103,7 @@ def _lengths(product: Product, weights: Array, beside: Array) -> Array:
     """
 
     def add(i: Array, total: Array) -> Array:
-        direction = generic(weights.shape, weights.dtype, i)
+        direction = generic(weights.shape, weights.dtype, seed * _PROBES + i)
         return jnp.hypot(total, product(weights * (direction + 7 * jnp.sign(direction)) / 8))
 
     return lax.fori_loop(0, _PROBES, add, jnp.abs(beside) * _PROBES**0.5) / _PROBES**0.5

@@ -74,7 +74,8 @@ class Sparse(MatrixFree):
         read = transposed(product, like.size, like.dtype) if is_flipped else product
         entries = entries_of(read, like, structure)
         self._entries = entries = entries.T if is_flipped else entries
-        scales = equilibrated(abs(entries), abs(entries).T, Scales.ones(like))
+        sizes = abs(entries)
+        scales = equilibrated(lambda w, _: sizes(w), lambda w, _: sizes.T(w), Scales.ones(like))
         is_exact = jnp.array(True)
         if structure.is_guess:
             is_exact = _agree(product, entries, scales)
