@@ -29,7 +29,7 @@ from jaxnsd._solve.linear import Scales, of_matrix, probed
 _EXTREMA = {"min", "max", "clamp"}
 # The signs of their results follow from those of their operands.
 _KEEP_SIGNS = _EXTREMA | REARRANGEMENTS | {"neg", "convert_element_type", "call"}
-_AFFINE = REARRANGEMENTS | {"add", "sub", "neg", "convert_element_type"}
+_SHIFTS = {"add", "sub", "neg", "mul", "div", "convert_element_type"}
 _COMPARABLE = 1e3  # Units within this factor of one another do no harm.
 
 
@@ -72,13 +72,14 @@ class Sides:
 
     def _has_say(self) -> np.ndarray:
         """Which sides shape the unknowns' units. A bound does not: it fits any."""
-        moving = Flow(self._values).downstream(self._values.inputs[-1:])
-        is_shift = lambda op: op.name in _AFFINE and len(moving.intersection(op.inputs)) == 1
-        mixing = [
-            op for op in self._values.ops if not (is_shift(op) or moving.isdisjoint(op.inputs))
-        ]
-        mixed = Flow(self._values).downstream(var for op in mixing for var in op.outputs)
-        has_say = [side in mixed for side in self._sides]
+        program = self._values.inline()
+        flow = Flow(program)
+        moving = flow.downstream(program.inputs[-1:])
+        # An operation mixes the unknowns if it takes more of them than a copy or a shift does.
+        most = lambda op: len(op.inputs) if op.name in REARRANGEMENTS else op.name in _SHIFTS
+        mixing = [op for op in program.ops if len(moving.intersection(op.inputs)) > most(op)]
+        mixed = flow.downstream(var for op in mixing for var in op.outputs)
+        has_say = [side in mixed for side in program.outputs]
         return np.repeat(np.array(has_say, bool), [size([side]) for side in self._sides])
 
 
