@@ -29,7 +29,7 @@ _CPU_BATCH, _ACCELERATOR_BATCH = (128, 2**16), (8192, 2**24)
 # The host starts with small batches. Full ones are traced once they would have spared so many.
 _HOST_BATCH, _SPARED = 32, 8
 # Each step is compiled by itself, so it may wait this much longer than a whole program would.
-_PATIENCE = 2.5
+_PATIENCE = 2
 # With more `entries` than this, a batch is too large for the host, and it takes only a lone box.
 _HOST_ENTRIES = 256
 

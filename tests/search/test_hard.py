@@ -144,6 +144,16 @@ def test_a_jump_can_tie_terms_together():
         assert -2.5 in find_minimum(f, Interval([-1] * 3, [1] * 3)).value
 
 
+def test_a_convex_program_of_twenty_unknowns(x64):
+    rng = np.random.default_rng(0)
+    root, c, rows = (rng.normal(size=shape) for shape in ((20, 20), 20, (10, 20)))
+    f, g = lambda x: x @ (root @ root.T / 20) @ x + c @ x, lambda x: rows @ x - 0.1
+    result = find_minimum(f, Interval([-1] * 20, [1] * 20), constraints=g, max_boxes=500)
+    sides = {"type": "ineq", "fun": lambda x: -g(x)}
+    least = minimize(f, 0 * c, method="SLSQP", bounds=[(-1, 1)] * 20, constraints=sides, tol=1e-13)
+    assert result.complete and result.value.lo - 1e-9 <= least.fun <= result.value.hi + 1e-9
+
+
 def polynomial(x, q, c):
     return x @ q @ x + c @ x + c[0] * x[0] ** 3 + abs(x[1] - c[2])
 
