@@ -52,7 +52,7 @@ class Sets:
 
     @staticmethod
     def constant(is_nonzero: np.ndarray, width: int) -> "Sets":
-        spend(np.count_nonzero(is_nonzero))
+        spend(int(np.count_nonzero(is_nonzero)))
         rows = np.flatnonzero(is_nonzero)
         return Sets(incidence(rows, 0, (is_nonzero.size, width)), is_nonzero.shape)
 

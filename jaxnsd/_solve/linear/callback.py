@@ -28,5 +28,5 @@ def on_cpu(function: Callable[..., Any], default: Any, is_wanted: Any, *args: An
     )
 
 
-def is_cpu() -> jax.Array:
+def is_cpu() -> Any:
     return lax.platform_dependent(cpu=lambda: np.True_, default=lambda: np.False_)
