@@ -96,5 +96,5 @@ def _patience(n: int, width: int, work: float) -> float:
     The unit of `work` is an entry of the matrix in one iteration. Ordered by nested dissection, the
     factors take a fixed time for each row, and that of dense ones for separators of this `width`.
     """
-    iterations = (500 * n + 4 * width * max(n, width**2)) / work
+    iterations = (1500 * n + 12 * width * max(n, width**2)) / work
     return min(iterations, 2**30) if iterations > n / width else 0
