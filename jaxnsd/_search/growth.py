@@ -31,8 +31,8 @@ from jaxnsd._program import REARRANGEMENTS, Op, Program, Values
 
 # Degrees are kept to multiples of `1 / _GRID` below `_HIGHEST`, so that their arithmetic is exact.
 _GRID, _HIGHEST = 256, 4096
-# The degree of an exponential is at most this.
-_EXPONENTIAL = 64
+# The highest degree of an exponential, and that of a logarithm.
+_EXPONENTIAL, _LOG = 64, 1 / 16
 
 
 class Growth(NamedTuple):
@@ -139,11 +139,10 @@ class Growths:
         return [(factor, jnp.where(degree > 0, jnp.where(grows, degree, -degree), np.nan))]
 
     def _log(self, op: Op, x: Growth) -> "Found":
-        """For `u >= 1`, `0 <= log(u) <= p * u**(1 / p)`. Here `p` is four times the degree."""
-        most = 4.01 * jnp.maximum(x.degree, 0.25) * jnp.maximum(x.factor.hi, 1)
-        return [
-            (unchecked(jnp.zeros_like(most), most), jnp.where(x.range.lo >= 1, 0.25, most * np.nan))
-        ]
+        """For `u >= 1`, `0 <= log(u) <= p * u**(1 / p)`. Here `p` is the degree over `_LOG`."""
+        most = 1.01 / _LOG * jnp.maximum(x.degree, _LOG) * jnp.maximum(x.factor.hi, 1)
+        degree = jnp.where(x.range.lo >= 1, _LOG, most * np.nan)
+        return [(unchecked(jnp.zeros_like(most), most), degree)]
 
 
 Found = list[tuple[Interval, Array]]

@@ -152,8 +152,9 @@ def _flat_result(name: str, result: Any, dtype: np.dtype, splits_complex: bool) 
     if splits_complex:
         arrays = [part for x in arrays for part in ((x.real, x.imag) if is_complex(x) else (x,))]
     if others := [x.dtype for x in arrays if not is_float(x)]:
+        advice = " For a comparison, return the difference of its sides." * (others[0] == np.bool_)
         raise TypeError(
-            f"`{name}` needs a function whose results are real floats, not {others[0]}."
+            f"`{name}` needs functions whose results are real floats, not {others[0]}.{advice}"
         )
     widest = max([dtype, *(x.dtype for x in arrays)], key=lambda kind: kind.itemsize)
     return jnp.concatenate([x.astype(widest) for x in arrays] or [jnp.zeros(0, dtype)])

@@ -116,6 +116,14 @@ def test_a_touching_equality_gives_only_a_lower_bound():
     assert not result.complete and result.feasible is None and 1.41 < result.value.lo <= 2**0.5
 
 
+def test_a_search_with_no_provable_point_ends():
+    h = lambda x: [x @ x - 3, 2 * (x @ x) - 6]
+    with pytest.warns(RuntimeWarning, match="follows from the others"):
+        result = find_minimum(jnp.sum, Interval([-2, -2], [2, 2]), equalities=h, max_boxes=20_000)
+    assert result.stats.stopped_by is None and -2.4496 < result.value.lo <= -(6**0.5)
+    assert holders(result.boxes, [-(1.5**0.5)] * 2)
+
+
 def test_a_boolean_is_no_equality():
     with pytest.raises(TypeError, match="real floats"):
         find_minimum(jnp.sin, Interval(0, 2), equalities=lambda x: x == 1)

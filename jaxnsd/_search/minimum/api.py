@@ -78,7 +78,7 @@ def find_minimum(
         state = search.sorted_out(earlier.state) if earlier else MinimumState.start(problem.domain)
         run = Run(search, state, resume.stats if resume else Stats())
         # The searches of separate terms are not resumed, so they must leave time for the rest.
-        seconds = limits[0] / 2 if earlier else limits[0]
+        seconds = limits[0] * (0.5 if earlier else 0.85)
         explore = lambda part: run.aside(part, MinimumState.start(part.domain), seconds, limits[1])
         run.explore(*limits, progress, lambda state: separated(search, state, explore))
         boxes, shortfall = run.conclude(
@@ -130,7 +130,8 @@ def _shortfall(search: MinimumSearch, state: MinimumState) -> str | None:
     if state.best.point is None:
         return (
             f"{found}. No point could be proved feasible. Pass an equality as `equalities=`, not "
-            "as inequalities, and leave out any that follows from the others."
+            "as inequalities, and leave out any that follows from the others. An Interval in "
+            "`args` may also be too wide."
         )
     if bx.is_unbounded(state.stuck[:, :-1]).any():
         return (

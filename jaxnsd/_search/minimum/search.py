@@ -18,6 +18,7 @@ _TRIMS, _MOST_TRIMMED = 12, 512
 _LOCAL = 1 / 8
 # After so many unbounded boxes, the rest are given up.
 _MOST_TAILS = 512
+_MOST_UNPROVED = 2048
 # Slopes take as long to trace as all the other bounds together. A search of so few boxes ends
 # sooner without them.
 _BEFORE_SLOPES = 512
@@ -44,7 +45,8 @@ class MinimumSearch:
         """`domain` is the box to search. The tolerance is shared among so many `parts`."""
         self.batches, self.tol, self.domain = batches, tol, domain
         self.constraints = sum(problem.sizes) - 1
-        self._problem, self._parts, self._bounded, self._tails = problem, parts, 0, 0
+        self._problem, self._parts = problem, parts
+        self._bounded = self._tails = self._unproved = 0
         self._refinement = Refinement(problem, batches, domain, self.gap)
 
     def within(self, domain: np.ndarray, parts: int) -> "MinimumSearch":
@@ -120,9 +122,22 @@ class MinimumSearch:
         is_kept[cut[:room]] = False
         pending = bx.joined([waiting, bx.where(is_kept, boxes), pieces])
         stuck = bx.joined([state.stuck, bx.where(is_stuck, boxes)])
+        if self._is_hopeless(best, step.narrowed, is_stuck, count):
+            pending, stuck = pending[..., :0], bx.joined([stuck, pending])
         state = self.sorted_out(MinimumState(pending, state.settled, stuck, best))
         made = bx.count(pieces) - len(cut[:room])
         return state, made + len(cut[room:]), made
+
+    def _is_hopeless(self, best: Best, boxes: np.ndarray, is_stuck: np.ndarray, count: int) -> bool:
+        """Whether points have long been feasible to within rounding, with none proved so.
+
+        With no upper bound nothing is dropped, and the search would cut up the whole feasible set.
+        """
+        fine = max(np.finfo(boxes.dtype).eps ** 0.5, 1e-5) * np.minimum(bx.widths(self.domain), 1)
+        is_tiny = (bx.widths(boxes) <= np.maximum(fine, 64 * bx.resolution(boxes))).all(0)
+        is_near = (is_stuck | is_tiny) & ~bx.is_unbounded(boxes)
+        self._unproved += count * bool(self._unproved or is_near.any())
+        return best.point is None and bool(self.constraints) and self._unproved > _MOST_UNPROVED
 
     def _improved(self, best: Best, step: Bounds) -> Best:
         i = step.upper.argmin()

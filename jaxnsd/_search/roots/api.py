@@ -56,7 +56,7 @@ def find_roots(
         max_boxes: Stop rather than hold more boxes than this, finished ones included.
         progress: Whether to show a bar. By default, for a long search in a terminal or a notebook.
         resume: An earlier result for the same problem, to go on from. `tol` and `max_width` may be
-            finer.
+            finer. Without a `tol`, the earlier one holds.
         max_width: Cut the pieces of an underdetermined system's solution set to about this width.
             By default they are as large as can be proved.
         devices: Local devices, or a `Mesh` of them, to spread the boxes over.
