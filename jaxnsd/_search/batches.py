@@ -6,7 +6,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,16 +22,25 @@ from jaxnsd._search.options import check_count
 from jaxnsd._search.problem import Problem
 
 Stage = Callable[..., Any]
+F = TypeVar("F", bound=Callable[..., Any])
 
 # Boxes in a batch, and the most entries that they may have together. A CPU is fastest
 # while a batch stays in its cache; an accelerator needs far more to be busy.
 _CPU_BATCH, _ACCELERATOR_BATCH = (128, 2**16), (8192, 2**24)
-# The host starts with small batches. Full ones are traced once they would have spared so many.
+# The host's batches are small. An occasional step gets full ones once they would have spared so
+# many.
 _HOST_BATCH, _SPARED = 32, 8
-# Each step is compiled by itself, so it may wait this much longer than a whole program would.
-_PATIENCE = 2
 # With more `entries` than this, a batch is too large for the host, and it takes only a lone box.
 _HOST_ENTRIES = 256
+
+
+_OCCASIONAL: set[Callable[..., Any]] = set()
+
+
+def occasional(step: F) -> F:
+    """Marks a step that few boxes may need. It stays on the host until it alone has earned more."""
+    _OCCASIONAL.add(step)
+    return step
 
 
 class Batches:
@@ -40,8 +49,8 @@ class Batches:
     A stage is a module-level function that is compiled by itself. A step,
     `step(batches, boxes, *shared)`, is Python code that chains stages with `apply` and `run`, and
     never waits for their results. So a stage that is used twice is compiled once, and one without
-    the user's functions is compiled once for all problems of a size. Until a step has earned that,
-    in all searches of this problem, its stages run on the host.
+    the user's functions is compiled once for all problems of a size. Until the searches of this
+    problem have earned that, the stages run on the host.
 
     Attributes:
         size: The number of boxes in a batch, over all devices.
@@ -52,10 +61,7 @@ class Batches:
     def __init__(
         self, problem: Problem, batch_size: int | None, devices: Any, entries: int | None = None
     ) -> None:
-        """A step holds so many `entries` for a box: by default, those of a Jacobian.
-
-        If they are given, the steps share their large stages, and change tier together.
-        """
+        """A step holds so many `entries` for a box: by default, those of a Jacobian."""
         self._mesh = _mesh(devices)
         count = self._mesh.size if self._mesh else 1
         device = self._mesh.devices[0] if self._mesh else jax.device_put(0).device
@@ -69,8 +75,10 @@ class Batches:
         is_light = entries is None and self.size <= count * _CPU_BATCH[0]
         self._many, self._spared = self.size if is_light else self.few, Counter[Any]()
         self.compile_seconds = 0.0
-        self._key, self._is_pooled = key_of(problem.program).structure, entries is not None
-        self._tier: Hashable = None
+        self._key = key_of(problem.program).structure, self.size, self._mesh
+        self._account = host.account_for(*self._key)
+        # The size of the batches while a step runs on the host, and else None.
+        self._host_size: int | None = None
         self._lock = threading.Lock()
         self._uses_threads = is_light and device.platform == "cpu" and not self._mesh
         self._program = problem.program
@@ -81,41 +89,35 @@ class Batches:
 
     def __call__(self, step: Callable[..., Any], boxes: Any, *shared: Any) -> Any:
         """The step's results, as NumPy arrays. `boxes` is a pytree with one box or more."""
-        account = self._account(step)
+        account = host.account_for(*self._key, step) if step in _OCCASIONAL else self._account
         account.is_closed |= bool(self._lone_size) and _count(boxes) > 1
         with host.pooled(account):
             if host.is_open() and not account.is_closed:
-                self._tier = size = self._lone_size or self._host_size(step, _count(boxes))
+                self._host_size = size = self._lone_size or self._size_on_host(step, _count(boxes))
                 with contextlib.suppress(host.NeedsCompiler):
                     return self._in_batches(size, step, boxes, shared)
-            self._tier, account.is_closed = None, True
+            self._host_size, account.is_closed = None, True
             return self._in_batches(self.size, step, boxes, shared)
 
-    def size_of(self, step: Callable[..., Any]) -> int:
-        """How many boxes the step could now take, in about the time that it takes for one."""
-        return self.few if host.is_open() and not self._account(step).is_closed else self.size
+    @property
+    def capacity(self) -> int:
+        """How many boxes the main steps now take, in about the time that they take for one."""
+        return self.few if host.is_open() and not self._account.is_closed else self.size
 
-    def _account(self, step: Callable[..., Any]) -> host.Account:
-        account = host.account_for(self._key, self.size, self._mesh, self._is_pooled or step)
-        account.patience = 1 if self._is_pooled else _PATIENCE
-        return account
-
-    def _host_size(self, step: Callable[..., Any], count: int) -> int:
+    def _size_on_host(self, step: Callable[..., Any], count: int) -> int:
         self._spared[step] += (count - 1) // self.few
-        return self._many if count > self.few and self._spared[step] >= _SPARED else self.few
+        is_full = count > self.few and self._spared[step] >= _SPARED and step in _OCCASIONAL
+        return self._many if is_full else self.few
+
+    def _batch(self, boxes: Any, size: int, start: int) -> Any:
+        take = lambda x: x.take(np.arange(start, start + size), axis=-1, mode="clip")
+        return jax.tree.map(lambda x: self._placed(take(x), _by_box(x)), boxes)
 
     def _in_batches(self, size: int, step: Callable[..., Any], boxes: Any, shared: Any) -> Any:
         count = _count(boxes)
-
-        def batch(start: int, x: np.ndarray) -> Any:
-            x = x.take(np.arange(start, start + size), axis=-1, mode="clip")
-            return self._placed(x, _by_box(x))
-
         starts = range(0, count, size)
-        run = lambda start: step(
-            self, jax.tree.map(functools.partial(batch, start), boxes), *shared
-        )
-        is_spread = self._uses_threads and self._tier is None and len(starts) > 1
+        run = lambda start: step(self, self._batch(boxes, size, start), *shared)
+        is_spread = self._uses_threads and not self._host_size and len(starts) > 1
         results = threads.in_parallel(run, starts) if is_spread else list(map(run, starts))
         return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :count], *results)
 
@@ -132,7 +134,7 @@ class Batches:
 
     def _start(self, stage: Stage, make: Callable[[], Callable[..., Any]], *args: Any) -> Any:
         with self._lock:  # Other threads wait while one compiles.
-            if (key := (stage, self._tier)) not in self._stages:
+            if (key := (stage, self._host_size)) not in self._stages:
                 with self.compiling():
                     results = (function := make())(*args)
                 self._stages[key] = function

@@ -4,7 +4,7 @@ import numpy as np
 from jax import Array
 
 from jaxnsd._search import boxes as bx
-from jaxnsd._search.batches import Batches, Stage
+from jaxnsd._search.batches import Batches, Stage, occasional
 from jaxnsd._search.model import Model
 from jaxnsd._search.polytope import Cuts
 
@@ -24,6 +24,7 @@ def flat(*cuts: Cuts) -> Cuts:
     return Cuts(np.concatenate(weights), np.concatenate(offsets))
 
 
+@occasional
 def _planes_step(batches: Batches, boxes: Array, stage: Stage) -> tuple[Array, ...]:
     return batches.apply(stage, boxes)
 

@@ -3,7 +3,7 @@
 from jax import Array
 
 from jaxnsd._interval import Interval
-from jaxnsd._search.batches import Batches
+from jaxnsd._search.batches import Batches, occasional
 from jaxnsd._search.model import Model
 
 
@@ -16,5 +16,6 @@ def first_order_step(batches: Batches, boxes: Array) -> tuple[Interval, Interval
     return values_step(batches, boxes), batches.apply(Model.jacobian, boxes)
 
 
+@occasional
 def hessian_step(batches: Batches, boxes: Array, weights: Array) -> Interval:
     return batches.apply(Model.hessian, boxes, weights)

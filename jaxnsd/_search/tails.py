@@ -13,7 +13,7 @@ from jax import Array
 from jaxnsd._interval.arithmetic import basic
 from jaxnsd._linear import promoting_freely
 from jaxnsd._search import boxes as bx
-from jaxnsd._search.batches import Batches
+from jaxnsd._search.batches import Batches, occasional
 from jaxnsd._search.growth import Growth, Growths
 from jaxnsd._search.linear import as_intervals
 from jaxnsd._search.model import Model
@@ -91,6 +91,7 @@ def _misses(values: Growth, target: np.ndarray) -> np.ndarray:
     return (~(lo <= hi) | ((lo == 0) & (hi == 0) & values.is_nonzero)).any(0)
 
 
+@occasional
 def _step(batches: Batches, batch: tuple[Array, ...]) -> Growth:
     return batches.apply(_far_out, batch)
 

@@ -10,8 +10,8 @@ from typing import Any
 import jax
 
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-COUNT = min(_CORES, 4)
-"""More threads would mostly wait for Python."""
+# More threads would mostly wait for Python.
+_COUNT = min(_CORES, 4)
 
 # JAX keeps these for each thread. They decide what is computed, or which executable serves.
 _SETTINGS: tuple[Any, ...] = (
@@ -27,14 +27,15 @@ def in_parallel(function: Callable[[Any], Any], items: Sequence[Any]) -> list[An
     """`map`, under the caller's settings. The results are on the host."""
     values = [setting.value for setting in _SETTINGS]
 
-    def share(start: int) -> list[Any]:
+    def run(item: Any) -> Any:
         with contextlib.ExitStack() as stack:
             for setting, value in zip(_SETTINGS, values, strict=True):
                 stack.enter_context(setting(value))
-            return jax.device_get(list(map(function, items[start::count])))
+            return jax.device_get(function(item))
 
-    count = min(COUNT, len(items))
-    with ThreadPoolExecutor(count) as pool:
-        others = [pool.submit(contextvars.copy_context().run, share, i) for i in range(1, count)]
-        shares = [share(0), *(other.result() for other in others)]
-    return [shares[i % count][i // count] for i in range(len(items))]
+    pool = ThreadPoolExecutor(_COUNT)
+    try:
+        futures = [pool.submit(contextvars.copy_context().run, run, item) for item in items]
+        return [future.result() for future in futures]
+    finally:
+        pool.shutdown(cancel_futures=True)

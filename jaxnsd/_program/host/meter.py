@@ -38,18 +38,16 @@ class Account:
     Attributes:
         sizes: The number of primitives in each program.
         is_closed: Whether the programs are now compiled.
-        patience: A factor on `SHARE`.
     """
 
     spent: float = 0.0
     sizes: set[int] = dataclasses.field(default_factory=set)
     is_closed: bool = False
     is_unlimited: bool = False
-    patience: float = 1.0
 
     @property
     def allowance(self) -> float:
-        return self.patience * SHARE * (COMPILING_ALONE + _COMPILING * sum(self.sizes))
+        return SHARE * (COMPILING_ALONE + _COMPILING * sum(self.sizes))
 
 
 _OPEN: contextvars.ContextVar[Account] = contextvars.ContextVar("account")

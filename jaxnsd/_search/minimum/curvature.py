@@ -19,7 +19,7 @@ from jax import Array
 from jaxnsd._interval import Interval
 from jaxnsd._search import boxes as bx
 from jaxnsd._search import polytope
-from jaxnsd._search.batches import Batches
+from jaxnsd._search.batches import Batches, occasional
 from jaxnsd._search.errors import ball, ends, error, outward
 from jaxnsd._search.minimum.bounds import probes
 from jaxnsd._search.polytope import Cuts
@@ -74,6 +74,7 @@ def curved(
     return Curved(narrowed, _newton_point(sides, expansion))
 
 
+@occasional
 def _step(
     batches: Batches, batch: tuple[Array, Array], domain: Array, weights: Array
 ) -> tuple[Interval, ...]:

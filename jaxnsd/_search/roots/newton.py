@@ -33,7 +33,7 @@ from jaxnsd._floats import computed_once, rounding
 from jaxnsd._interval import Interval, dot, each, point, sum_over, unchecked
 from jaxnsd._interval.arithmetic import basic, stored_once
 from jaxnsd._search import linear
-from jaxnsd._search.batches import Batches
+from jaxnsd._search.batches import Batches, occasional
 from jaxnsd._search.model import Model
 from jaxnsd._search.smear import shares
 
@@ -68,6 +68,7 @@ def newton_step(batches: Batches, boxes: Array, is_free: Array) -> Newton:
     return batches.run(_solve, _enclosures(batches, boxes), is_free)
 
 
+@occasional
 def second_order_step(batches: Batches, boxes: Array, is_free: Array) -> Newton:
     """The same, with the Jacobian narrowed by its own mean value form, `J(c) + H(X) (X - c)`.
 

@@ -98,9 +98,7 @@ class RootSearch:
         scores = bx.outward_scores(boxes, scores)
         self._check_tails(boxes, scores)
         chosen, uncut = boxes[..., :room], boxes[..., room:]
-        most = min(
-            self.batches.size_of(shave_step) - bx.count(waiting, again), room + bx.count(chosen)
-        )
+        most = min(self.batches.capacity - bx.count(waiting, again), room + bx.count(chosen))
         # The pieces of a solution set are to be as large as can be proved.
         most *= self.equations >= self.unknowns
         pieces = bx.pieces(chosen, scores[..., :room], most, self.is_wide)
