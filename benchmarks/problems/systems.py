@@ -19,7 +19,7 @@ class System(NamedTuple):
     equations: Callable
     lo: list[float]
     hi: list[float]
-    tol: float
+    tol: float | None
     paper: tuple[int, int, int] | None
 
 
@@ -113,7 +113,7 @@ SYSTEMS = {
     "Brent-10": brent(10),
     "Brown-7": brown(7),
     "Eco9": System(eco9, [-100] * 8, [100] * 8, 1e-8, None),
-    "Near-triple root": System(near_triple, [-10] * 2, [10] * 2, 1e-10, None),
+    "Near-triple root": System(near_triple, [-10] * 2, [10] * 2, None, None),
     "Hippopede": System(hippopede, [-1.5, -1, 0], [1.5, 1, 4], 1e-7, (20_494, 170_412, 369_359)),
     "Arm (20)": System(arm_by_angles, [-math.pi / 2] * 5, [math.pi / 2] * 5, 0.02, None),
     "Arm (21)": System(arm, [-1] * 8, [1] * 8, 1 / 64, (2_699, 1_721_914, 2_715_977)),

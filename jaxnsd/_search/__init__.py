@@ -14,7 +14,7 @@ last, where it vectorises best. `domain` is the whole search box.
 - `problem` and `options` read the user's arguments, and `results` are what comes back. `checkpoint`
   and `digest` let a result be resumed.
 - On the host, `boxes` and `clusters` work on arrays of boxes, and `batches` sends them to the
-  device, with `threads`.
+  device.
 - On the device, `model` encloses the user's functions, by `listing`, `player`, `sweeps` and
   `layers` if they are written in scalars. `steps` fetch that, `shaving` contracts boxes, `smear`
   scores their sides for cutting, and `linear` is their linear algebra.

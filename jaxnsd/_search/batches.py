@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
@@ -15,7 +14,6 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from jaxnsd._interval import user_rules
 from jaxnsd._program import Program, compiled, host, key_of
-from jaxnsd._search import threads
 from jaxnsd._search.listing import listed
 from jaxnsd._search.model import Model
 from jaxnsd._search.options import check_count
@@ -79,8 +77,6 @@ class Batches:
         self._account = host.account_for(*self._key)
         # The size of the batches while a step runs on the host, and else None.
         self._host_size: int | None = None
-        self._lock = threading.Lock()
-        self._uses_threads = is_light and device.platform == "cpu" and not self._mesh
         self._program = problem.program
         # An accelerator would launch several kernels for each instruction of a listing.
         self._listing_dtype = problem.domain.dtype if device.platform == "cpu" else None
@@ -115,10 +111,7 @@ class Batches:
 
     def _in_batches(self, size: int, step: Callable[..., Any], boxes: Any, shared: Any) -> Any:
         count = _count(boxes)
-        starts = range(0, count, size)
-        run = lambda start: step(self, self._batch(boxes, size, start), *shared)
-        is_spread = self._uses_threads and not self._host_size and len(starts) > 1
-        results = threads.in_parallel(run, starts) if is_spread else list(map(run, starts))
+        results = [step(self, self._batch(boxes, size, i), *shared) for i in range(0, count, size)]
         return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :count], *results)
 
     def apply(self, stage: Stage, batch: Any, *shared: Any) -> Any:
@@ -133,13 +126,10 @@ class Batches:
         return self._start(stage, make, batch, *shared)
 
     def _start(self, stage: Stage, make: Callable[[], Callable[..., Any]], *args: Any) -> Any:
-        with self._lock:  # Other threads wait while one compiles.
-            if (key := (stage, self._host_size)) not in self._stages:
-                with self.compiling():
-                    results = (function := make())(*args)
-                self._stages[key] = function
-                return results
-        return self._stages[key](*args)
+        if (key := (stage, self._host_size)) in self._stages:
+            return self._stages[key](*args)
+        with self.compiling():
+            return self._stages.setdefault(key, make())(*args)
 
     @contextlib.contextmanager
     def compiling(self) -> Iterator[None]:

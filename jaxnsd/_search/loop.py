@@ -119,7 +119,7 @@ class Run(Generic[S]):
             return finish(self.state)
 
     def _rounds(self, max_seconds: float, max_boxes: int) -> str | None:
-        size, batches = self._search.batches.size, 2
+        size, batches = self._search.batches.size, 1
         while pending := bx.count(self.state.pending):
             if (before := self.seconds) >= max_seconds:
                 return "max_seconds"

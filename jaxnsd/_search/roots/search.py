@@ -30,7 +30,8 @@ _MOST_SIDES, _MOST_ENTRIES = 40, 6**3
 # With more boxes pending than this, the newest go first, which keeps their number down.
 _BREADTH = 2**15
 _MOST_TAILS = 512
-_SPREAD, _SPREAD_IF_LINEAR = 384, 8
+# So many pending boxes start the linear programs; more with few sides, where boxes are cheap.
+_SPREAD, _SPREAD_IF_LINEAR, _FEW_SIDES = 384, 8, 5
 _FEW_TURNS = 3
 
 
@@ -76,8 +77,8 @@ class RootSearch:
         self.equations, self.unknowns = problem.sizes[0], problem.domain.shape[1]
         m, n = self.equations, self.unknowns
         self._target, self._tails = np.zeros((2, m), self.domain.dtype), 0
-        self._has_programs, self._linear = m > 1 and 1 < n <= _MOST_SIDES, Gate(np.inf, 0.1)
-        self._second_order = Gate(1024 if m * n * n <= _MOST_ENTRIES else np.inf, 0.3)
+        self._has_programs, self._linear = 1 < n <= min(m, _MOST_SIDES), Gate(np.inf, 0.1)
+        self._second_order = Gate(1024 if n**3 <= m * n * n <= _MOST_ENTRIES else np.inf, 0.3)
 
     def contracted(self, boxes: np.ndarray, turns: int = 1) -> np.ndarray:
         return self.batches(shave_step, boxes, turns, self._target)
@@ -120,7 +121,8 @@ class RootSearch:
         """Start the linear programs once the boxes spread, or sooner if equations are linear."""
         if self._has_programs and not self._linear.has_started:
             pending = bx.count(state.pending)
-            if pending >= _SPREAD or (pending >= _SPREAD_IF_LINEAR and self._linear_rows > 1):
+            spread = _SPREAD if self.unknowns > _FEW_SIDES else 8 * _SPREAD
+            if pending >= spread or (pending >= _SPREAD_IF_LINEAR and self._linear_rows > 1):
                 self._linear.hasten(0)
 
     @functools.cached_property
