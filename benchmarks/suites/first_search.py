@@ -1,7 +1,6 @@
 """Long searches as the first call in a fresh process: the time on the clock, compiling included."""
 
 import json
-import statistics
 import sys
 import time
 
@@ -27,11 +26,8 @@ def search(name):
 
 def run(quick):
     for name in ["ex2_1_1"] if quick else CASES:
-        found = [
-            run_peer([sys.executable, "-m", __name__, name], 300) for _ in range(1 if quick else 3)
-        ]
-        seconds = statistics.median(x.pop("seconds") for x in found)
-        yield Row(name, seconds, "s", None, found[0])
+        found = run_peer([sys.executable, "-m", __name__, name], 300)
+        yield Row(name, seconds := found.pop("seconds"), "s", None, found)
         if name == "Brent-10":
             yield against_ibex(name, SYSTEMS[name].tol, seconds)
 

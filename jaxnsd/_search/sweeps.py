@@ -49,7 +49,7 @@ def propagate(listing: Listing, forward: Rule, backward: Rule, registers: Any, r
     Compiled, they go there and back for one output after another, so that each output sees what the
     ones before it have done. That contracts more, but would leave the host nothing to group.
     """
-    if host.is_tracing():
+    if host.is_tracing() or len(listing.outputs) == 1:
         both = lambda _, x: sweep(listing, backward, sweep(listing, forward, x), reverse=True)
         return lax.fori_loop(0, rounds, both, registers)
     there = lambda kind, old, *rest: [*old[:2], forward(kind, old, *rest)]

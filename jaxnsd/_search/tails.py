@@ -26,6 +26,8 @@ _MOST_WEIGHT = 12
 
 def without_tails(batches: Batches, boxes: np.ndarray, target: np.ndarray) -> np.ndarray:
     """The boxes, less what lies far out and has a function outside `target`'s endpoints."""
+    if not np.isinf(boxes).any():
+        return boxes
     boxes = _bounded(batches, boxes, np.ones(boxes.shape[1]), target)
     if (np.isinf(boxes).any(0).sum(0) > 1).any():
         weights = _balancing_weights(batches, boxes)

@@ -96,8 +96,8 @@ class RootSearch:
         taken, waiting = (front, back) if cut > 0 else (back, front)
         self._plan(state)
         proofs, leftovers, again, boxes, scores = self._examine(taken)
-        scores = bx.outward_scores(boxes, scores)
-        self._check_tails(boxes, scores)
+        if bx.is_unbounded(boxes).any():
+            self._check_tails(boxes, scores := bx.outward_scores(boxes, scores))
         chosen, uncut = boxes[..., :room], boxes[..., room:]
         most = min(self.batches.capacity - bx.count(waiting, again), room + bx.count(chosen))
         # The pieces of a solution set are to be as large as can be proved.
@@ -165,8 +165,10 @@ class RootSearch:
 
     def _is_blurred(self, step: Newton) -> np.ndarray:
         """Whether each box is blurred, and so small that it would be merged into a cluster."""
+        if self.equations < self.unknowns or not step.is_blurred.any():
+            return np.zeros_like(step.is_blurred)
         is_small = bx.widths(step.narrowed) <= clusters.extent(step.narrowed, self.tol, self.domain)
-        return step.is_blurred & is_small.all(0) & (self.equations >= self.unknowns)
+        return step.is_blurred & is_small.all(0)
 
     def _relaxed(self, boxes: np.ndarray) -> np.ndarray:
         """The boxes, narrowed to the polytope between the planes of all the equations."""
