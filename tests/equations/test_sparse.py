@@ -147,3 +147,14 @@ def test_accelerators_get_no_callback(name):
     traced = jax.jit(solve).trace(jnp.ones(2000))
     for platform in ("cuda", "tpu"):
         assert "callback" not in traced.lower(lowering_platforms=(platform,)).as_text()
+
+
+def test_an_exported_solve_needs_no_callback():
+    def f(u):
+        p = jnp.pad(u, 1)
+        around = p[2:, 1:-1] + p[:-2, 1:-1] + p[1:-1, 2:] + p[1:-1, :-2]
+        return jnp.minimum(u + 0.05, 4 * u - around + 0.01)
+
+    solve = jax.jit(lambda start: newton(f, start, throw=False).value)
+    start = jnp.zeros((20, 20), "float32")
+    assert abs(f(jax.export.export(solve)(start).call(start))).max() < 1e-6

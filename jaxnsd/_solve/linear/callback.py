@@ -1,5 +1,6 @@
-"""Calling NumPy code from a compiled program, on the CPU alone."""
+"""Calling NumPy code from a compiled program, on the CPU alone, and not in an exported one."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,10 @@ import jax
 import numpy as np
 from jax import lax
 from jax.experimental.buffer_callback import buffer_callback
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+Flat = Callable[..., list[Any]]
 
 
 def on_cpu(function: Callable[..., Any], default: Any, is_wanted: Any, *args: Any) -> Any:
@@ -16,17 +21,47 @@ def on_cpu(function: Callable[..., Any], default: Any, is_wanted: Any, *args: An
     operands through JAX again, on a thread that may not share the caller's `enable_x64`.
     """
 
-    def fill(_: Any, outputs: Any, default: Any, is_wanted: Any, *args: Any) -> None:
+    def fill(_: Any, outputs: Any, *leaves: Any) -> None:
+        defaults, (is_wanted, *args) = leaves[: len(outputs)], leaves[len(outputs) :]
         with np.errstate(all="ignore"):
-            found = function(*map(np.asarray, args)) if np.asarray(is_wanted) else default
-            for output, value in zip(*map(jax.tree.leaves, (outputs, found)), strict=True):
+            found = function(*map(np.asarray, args)) if np.asarray(is_wanted) else defaults
+            for output, value in zip(outputs, jax.tree.leaves(found), strict=True):
                 np.asarray(output)[...] = np.asarray(value)
 
-    call = buffer_callback(fill, default, vmap_method="sequential")
-    return lax.platform_dependent(
-        cpu=lambda: call(default, is_wanted, *args), default=lambda: default
-    )
+    leaves, structure = jax.tree.flatten(default)
+    likes = [jax.ShapeDtypeStruct(np.shape(x), jax.typeof(x).dtype) for x in leaves]
+    call = buffer_callback(fill, likes, vmap_method="sequential")
+    return structure.unflatten(_if_possible(call, leaves, is_wanted, *args))
 
 
 def is_cpu() -> Any:
-    return lax.platform_dependent(cpu=lambda: np.True_, default=lambda: np.False_)
+    """Whether `on_cpu` calls its function."""
+    return _if_possible(lambda _: [np.True_], [np.False_])[0]
+
+
+def _if_possible(call: Flat, defaults: list[Any], *args: Any) -> list[Any]:
+    """`call(*defaults, *args)` on a CPU, unless the program is being exported."""
+    here = lambda: _unless_exported.bind(*defaults, *args, call=call, count=len(defaults))
+    return lax.platform_dependent(cpu=here, default=lambda: defaults)
+
+
+def _lowered(ctx: Any, *args: Any, call: Flat, count: int) -> Any:
+    if ctx.module_context.lowering_parameters.for_export:
+        return args[:count]
+    return mlir.lower_fun(call)(ctx, *args)
+
+
+def _batched(args: Any, axes: Any, call: Flat, count: int) -> tuple[list[Any], list[int]]:
+    size = next(x.shape[axis] for x, axis in zip(args, axes, strict=True) if axis is not None)
+    lanes = map(functools.partial(batching.bdim_at_front, size=size), args, axes)
+    return _unless_exported.bind(*lanes, call=jax.vmap(call), count=count), [0] * count
+
+
+_unless_exported = Primitive("unless_exported")
+_unless_exported.multiple_results = True
+_unless_exported.def_impl(lambda *args, call, count: jax.jit(call)(*args))
+_unless_exported.def_abstract_eval(
+    lambda *avals, call, count: [x.update(weak_type=False) for x in avals[:count]]
+)
+batching.primitive_batchers[_unless_exported] = _batched
+mlir.register_lowering(_unless_exported, _lowered)
