@@ -30,7 +30,11 @@ def finish(search: RootSearch, state: RootState) -> tuple[np.ndarray, np.ndarray
 def _merged(search: RootSearch, boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where rounding has kept the boxes wider than `tol`, their cluster is wider too."""
     is_small = (bx.widths(boxes) <= clusters.extent(boxes, search.tol, search.domain)).all(0)
-    widths = np.where(is_small & (search.equations >= search.unknowns), bx.widths(boxes), 0)
+    if search.equations < search.unknowns or not is_small.any():
+        return clusters.merged(boxes, search.tol, search.domain)
+    # The gaps between them are about as wide as the typical box.
+    typical = np.median(bx.widths(bx.where(is_small, boxes)), axis=-1, keepdims=True)
+    widths = np.where(is_small, np.maximum(bx.widths(boxes), 3 * typical), 0)
     return clusters.merged(boxes, np.maximum(search.tol, widths), search.domain)
 
 
