@@ -29,7 +29,8 @@ def finish(search: RootSearch, state: RootState) -> tuple[np.ndarray, np.ndarray
 
 def _merged(search: RootSearch, boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where rounding has kept the boxes wider than `tol`, their cluster is wider too."""
-    is_small = (bx.widths(boxes) <= clusters.extent(boxes, search.tol, search.domain)).all(0)
+    extent = clusters.extent(boxes, search.tol, search.domain)
+    is_small = np.asarray((bx.widths(boxes) <= extent).all(0))
     if search.equations < search.unknowns or not is_small.any():
         return clusters.merged(boxes, search.tol, search.domain)
     # The gaps between them are about as wide as the typical box.
