@@ -1,5 +1,7 @@
 """Published problems that bisection alone does not finish, equalities, and separable sums."""
 
+import copyreg
+import functools
 import pickle
 import warnings
 from fractions import Fraction
@@ -11,7 +13,7 @@ import pytest
 from scipy.optimize import linprog, minimize
 
 from benchmarks.problems.programs import PROGRAMS, arguments
-from jaxnsd import Interval, find_minimum, find_roots
+from jaxnsd import Interval, _formats, find_minimum, find_roots
 from tests.search.checks import assert_all_verified, holders
 
 pytestmark = [pytest.mark.usefixtures("never_compiled"), pytest.mark.filterwarnings("error")]
@@ -78,6 +80,20 @@ def test_equalities_survive_pickle_and_resume():
     earlier = find_minimum(jnp.sin, Interval(0, 2), equalities=h)
     with pytest.raises(ValueError, match="another search"):
         find_minimum(jnp.sin, Interval(0, 2), constraints=[h, lambda x: -h(x)], resume=earlier)
+
+
+def test_a_result_of_format_2_has_no_feasible_box(monkeypatch):
+    def as_in_format_2(name, value):
+        restore, (_, _, fields) = _formats._reduce(name, value)
+        return restore, (name, 2, {key: x for key, x in fields.items() if key != "feasible"})
+
+    for name in "MinimumResult", "MinimumResult.Best":
+        reduce = functools.partial(as_in_format_2, name)
+        monkeypatch.setitem(copyreg.dispatch_table, _formats._CLASSES[name], reduce)
+    saved = pickle.dumps(find_minimum(jnp.cos, Interval(0, 5), tol=0.5))
+    assert b"feasible" not in saved and vars(pickle.loads(saved))["feasible"] is None
+    result = find_minimum(jnp.cos, Interval(0, 5), tol=1e-4, resume=pickle.loads(saved))
+    assert result.complete and -1 in result.value and result.feasible is None
 
 
 def test_equalities_that_nothing_meets():
