@@ -87,3 +87,9 @@ def trace_call(
         return f(*args, **kwargs)
 
     return trace(flat, *map(stand_in, leaves)), leaves
+
+
+def listed_functions(functions: Any) -> list[Any]:
+    """An argument that takes None, a function or a list of them, as a list."""
+    every = functions if isinstance(functions, list | tuple) else [functions]
+    return [f for f in every if f is not None]

@@ -28,10 +28,8 @@ class Gate:
     def pays(self) -> bool:
         return self.has_started and not self._pause
 
-    def hasten(self, after: float) -> None:
-        """Start within so many boxes."""
-        if not self.has_started:
-            self._until_start = min(self._until_start, after)
+    def start(self) -> None:
+        self._until_start = 0
 
     def chosen(self, count: int) -> np.ndarray:
         """The indices of those among a round's boxes that get the test."""

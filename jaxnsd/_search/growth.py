@@ -6,7 +6,6 @@ of lower degree is scaled by a power of `1 / t`, which is small. So `x**3 - 9 * 
 and a factor near 1. An operation without a rule here gives its range, with the degree 0.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -19,7 +18,6 @@ from jaxnsd._interval import (
     USER_RULES,
     Interval,
     IntervalInterpreter,
-    broadcast,
     flagged,
     lift,
     prepare,
@@ -73,12 +71,7 @@ class Growths:
         at_start = jnp.clip(jnp.exp2(degree * self._level), 2 * rounding.tiny(degree), 2.0**120)
         lo = jnp.where(degree > 0, 0.99 * at_start, degree == 0)
         hi = jnp.where(degree < 0, 1.01 * at_start, jnp.where(degree > 0, np.inf, 1))
-        return basic.mul(
-            *map(
-                functools.partial(broadcast, shape=jnp.broadcast_shapes(x.shape, lo.shape)),
-                (x, unchecked(lo, hi)),
-            )
-        )
+        return basic.mul(x, unchecked(lo, hi))
 
     def _lifted(self, x: Any) -> Growth:
         if isinstance(x, Growth):
@@ -129,7 +122,8 @@ class Growths:
 
     def _exp(self, op: Op, x: Growth) -> "Found":
         """`exp(m t**k) >= t**d` if that holds at the first `t`, and the left side grows faster."""
-        start = basic.mignitude(*_ends(self._times(x.factor, x.degree)))
+        whole = self._times(x.factor, x.degree)
+        start = basic.mignitude(whole.lo, whole.hi)
         degree = 0.99 * start * jnp.minimum(x.degree, 1 / (self._level * float(np.log(2))))
         degree = computed_once(jnp.floor(jnp.clip(jnp.nan_to_num(degree), 0, _EXPONENTIAL)))
         grows = x.factor.lo > 0
@@ -147,10 +141,6 @@ class Growths:
 
 Found = list[tuple[Interval, Array]]
 """The factor and the degree of each result. A degree of NaN says that nothing is known."""
-
-
-def _ends(x: Interval) -> tuple[Array, Array]:
-    return x.lo, x.hi
 
 
 def _lacks_zero(x: Interval) -> Array:

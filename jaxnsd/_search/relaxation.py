@@ -17,11 +17,10 @@ def planes(batches: Batches, boxes: np.ndarray, *, is_two_sided: bool) -> Cuts:
     return Cuts(*batches(_planes_step, boxes, _around if is_two_sided else _below))
 
 
-def flat(*cuts: Cuts) -> Cuts:
+def flat(cuts: Cuts) -> Cuts:
     """All the cuts, on one axis."""
-    weights = [x.weights.reshape(-1, *x.weights.shape[-2:]) for x in cuts]
-    offsets = [x.offsets.reshape(-1, bx.count(x.offsets)) for x in cuts]
-    return Cuts(np.concatenate(weights), np.concatenate(offsets))
+    weights, offsets = cuts
+    return Cuts(weights.reshape(-1, *weights.shape[-2:]), offsets.reshape(-1, bx.count(offsets)))
 
 
 @occasional

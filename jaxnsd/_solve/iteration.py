@@ -94,12 +94,8 @@ class State(NamedTuple):
         return self.limits.accepts(self.point.residual) & jnp.isfinite(self.point.x).all()
 
 
-class Iteration(NamedTuple):
-    """The equation `program(*params, *units, x) = 0`. `dtype` is the coarsest of its types.
-
-    If it `is_finishing` a root, the steps are still computed in the units in which that was found:
-    `model_units`. Otherwise the two units are the same.
-    """
+class Equation(NamedTuple):
+    """`program(*params, x) = 0`, with the user's options. `dtype` is the coarsest of its types."""
 
     program: Program
     solver: Method
@@ -107,7 +103,17 @@ class Iteration(NamedTuple):
     params: Values
     box: Any
     tol: Any
-    max_steps: Array
+    max_steps: Any
+
+
+class Iteration(NamedTuple):
+    """An equation whose program also takes the units: `program(*params, *units, x) = 0`.
+
+    If it `is_finishing` a root, the steps are still computed in the units in which that was found:
+    `model_units`. Otherwise the two units are the same.
+    """
+
+    equation: Equation
     units: Scales
     model_units: Scales
     is_finishing: Array
@@ -120,28 +126,30 @@ class Iteration(NamedTuple):
     def run(self, s: State, may_pause: Array) -> State:
         """Step until it is done, or if it `may_pause`, until the equation proves hard."""
         goes_on = lambda s: (
-            ~s.is_done & (s.steps < self.max_steps) & ~(may_pause & (s.poor_steps >= _MANY))
+            ~s.is_done
+            & (s.steps < self.equation.max_steps)
+            & ~(may_pause & (s.poor_steps >= _MANY))
         )
         return lax.while_loop(goes_on, self._step, s)
 
     def result(self, s: State) -> RESULTS:
         is_diverging = s.outward_steps >= _DIVERGING
         return first_of(
-            (s.is_root & ~(is_diverging & (self.tol is None)), RESULTS.successful),
+            (s.is_root & ~(is_diverging & (self.equation.tol is None)), RESULTS.successful),
             (is_diverging, RESULTS.diverged),
             (s.is_done, s.failure),
             otherwise=RESULTS.max_steps_reached,
         )
 
     def _f(self, x: Array) -> Array:
-        return self.program(*self.params, *self.units, x)[0]
+        return self.equation.program(*self.equation.params, *self.units, x)[0]
 
     def _limits(self, point: _Point, first: Limits | None = None, cap: Any = jnp.inf) -> Limits:
-        options = self.tol, self.dtype, first, cap, is_dense(self.solver)
+        options = self.equation.tol, self.equation.dtype, first, cap, is_dense(self.equation.solver)
         return limits(self._f, point.x, point.residual, *options)
 
     def _inside(self, x: Array) -> Array:
-        return x if self.box is None else jnp.clip(x, *self.box)
+        return x if self.equation.box is None else jnp.clip(x, *self.equation.box)
 
     def _at(self, x: Array) -> _Point:
         x = self._inside(x)
@@ -150,19 +158,21 @@ class Iteration(NamedTuple):
 
     def _floor(self, s: State, is_accepted: Array) -> Array:
         """The residuals to ignore near a root, whose rounding could hide much smaller ones."""
-        reached = jnp.minimum(s.limits.goal, s.limits.enough) if is_dense(self.solver) else 0
+        reached = (
+            jnp.minimum(s.limits.goal, s.limits.enough) if is_dense(self.equation.solver) else 0
+        )
         return jnp.where(is_accepted, reached, jnp.where(self.is_finishing, s.limits.enough, 0))
 
     def _search(self, s: State, floor: Array, is_near: Array) -> tuple[PieceSearch, Found]:
         """Solve the model for a step that removes the residuals above `floor`."""
         ratio, params = (
             self.model_units.columns / self.units.columns,
-            [*self.params, *self.model_units],
+            [*self.equation.params, *self.model_units],
         )
-        residual, model = piecewise(self.program, params, s.point.x / ratio)
+        residual, model = piecewise(self.equation.program, params, s.point.x / ratio)
         target = jnp.where(jnp.abs(s.point.residual) <= floor, 0, -residual)
         goal = jnp.where(self.is_finishing, 0, s.limits.goal / 2)
-        method = impatient(self.solver, s.is_factored)
+        method = impatient(self.equation.solver, s.is_factored)
         search = PieceSearch(model, target, jnp.zeros_like(target), goal, method)
         found = search.run(jnp.where(is_near, 1, num_attempts(model, _RESTARTS)))
         return search, found._replace(dx=ratio * found.dx)
@@ -233,12 +243,14 @@ class Iteration(NamedTuple):
         """
         x, residual, size = s.point
         piece = model.linear(model.signs(generic(x.shape, x.dtype, s.steps)))
-        system = system_of(lambda dx: piece(dx, None)[0], x, self.solver, model.is_transposable)
+        system = system_of(
+            lambda dx: piece(dx, None)[0], x, self.equation.solver, model.is_transposable
+        )
         return system.damped(-residual, jnp.square(size / jnp.maximum(norm(x), 1)) / 4)
 
     def _may_escape(self, s: State, found: Found) -> Array:
         """Whether to try one: not if rounding is what stalls the steps, nor if they diverge."""
-        eps = float(jnp.finfo(self.dtype).eps)
+        eps = float(jnp.finfo(self.equation.dtype).eps)
         is_rounding = (found.size < s.point.size / 2) & (
             norm(found.dx) <= eps**0.5 * norm(s.point.x)
         )
@@ -259,7 +271,7 @@ class Iteration(NamedTuple):
         `exp(x)` has no root, though its residual gets as small as one likes. Near a true root the
         steps shrink, and there they do not.
         """
-        small = precision(self.dtype) * jnp.minimum(largest(s.limits.first), 1)
+        small = precision(self.equation.dtype) * jnp.minimum(largest(s.limits.first), 1)
         is_outward = (length > 0.95 * s.step_length) & (norm(x) > norm(s.point.x))
         is_diverging = is_outward & (largest(s.point.residual) < small)
         return jnp.where(

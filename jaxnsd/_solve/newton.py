@@ -19,9 +19,10 @@ from jaxnsd._program import (
     trace,
 )
 from jaxnsd._solve.implicit import implicit_root, piecewise, without_reverse_rules
+from jaxnsd._solve.iteration import Equation
 from jaxnsd._solve.linear import MAX_DIRECT, LinearSolver, Structure, choose, detect, guess
 from jaxnsd._solve.solution import Solution, deliver, not_square
-from jaxnsd._solve.stages import Equation, in_stages
+from jaxnsd._solve.stages import in_stages
 from jaxnsd._solve.tolerance import check_options
 
 

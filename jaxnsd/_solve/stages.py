@@ -11,31 +11,18 @@ another, unknowns with one another, and x with F in `min(x, F)`. So there are up
 The stages are one loop, and are compiled once.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnsd._program import Program, Values
-from jaxnsd._solve.iteration import Iteration, State
-from jaxnsd._solve.linear import Method, Scales, is_dense, precision
+from jaxnsd._solve.iteration import Equation, Iteration, State
+from jaxnsd._solve.linear import Scales, is_dense, precision
 from jaxnsd._solve.loops import either, largest, only_if
 from jaxnsd._solve.solution import RESULTS
 from jaxnsd._solve.units import Sides, are_uneven
 
 _GIVEN, _BALANCED, _FINISHING, _RESUMED, _OVER = range(5)
-
-
-class Equation(NamedTuple):
-    """`program(*params, x) = 0`, with the user's options. `dtype` is the coarsest of its types."""
-
-    program: Program
-    solver: Method
-    dtype: Any
-    params: Values
-    box: Any
-    tol: Any
-    max_steps: Any
 
 
 class _Stage(NamedTuple):
@@ -106,14 +93,14 @@ def _iteration(
     if tol is not None:
         own = precision(given.dtype) * jnp.maximum(largest(stage.x / units.columns), 1)
         tol = jnp.where(is_balanced, own, jnp.asarray(tol, own.dtype))
+    scaled = given._replace(
+        program=sides.scaled,
+        box=given.box and tuple(bound / units.columns for bound in given.box),
+        tol=tol,
+        max_steps=jnp.where(is_balanced, steps + share, max_steps),
+    )
     return Iteration(
-        sides.scaled,
-        given.solver,
-        given.dtype,
-        given.params,
-        given.box and tuple(bound / units.columns for bound in given.box),
-        tol,
-        jnp.where(is_balanced, steps + share, max_steps),
+        scaled,
         units,
         either(stage.number == _FINISHING, stage.units, units),
         is_finishing=stage.number == _FINISHING,

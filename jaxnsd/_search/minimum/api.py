@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxnsd._program import listed_functions
 from jaxnsd._search import boxes as bx
 from jaxnsd._search import clusters, options
 from jaxnsd._search.batches import Batches
@@ -61,8 +62,10 @@ def find_minimum(
     """
     limits = options.check_seconds(max_seconds), options.check_count("max_boxes", max_boxes)
     tol = None if tol is None else options.check_positive("tol", tol)
-    functions = [f, *_listed(constraints)]
-    problem = pose(MinimumSearch.name, functions, box, args, equalities=_listed(equalities))
+    functions = [f, *listed_functions(constraints)]
+    problem = pose(
+        MinimumSearch.name, functions, box, args, equalities=listed_functions(equalities)
+    )
     if problem.sizes[0] != 1:
         raise TypeError(
             f"`find_minimum` needs a scalar, but `f` returns {problem.sizes[0]} numbers."
@@ -97,11 +100,6 @@ def find_minimum(
         Checkpoint(identity, state, tol),
         None if state.best.feasible is None else problem.layout.interval(state.best.feasible),
     )
-
-
-def _listed(functions: Any) -> list[Any]:
-    every = functions if isinstance(functions, list | tuple) else [functions]
-    return [f for f in every if f is not None]
 
 
 def _minimisers(search: MinimumSearch, state: MinimumState, max_boxes: int) -> np.ndarray:

@@ -4,28 +4,18 @@ The function's value `t` is one more unknown. At a point that matters, each plan
 is at most `t`, `t` is at most the best value, and each plane below a constraint is at most 0.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from jaxnsd._search import boxes as bx
 from jaxnsd._search import polytope, relaxation
 from jaxnsd._search.batches import Batches
 from jaxnsd._search.gates import Gate, gains
-from jaxnsd._search.polytope import Cuts
+from jaxnsd._search.polytope import Cuts, Vertices
 
 
-class Relaxed(NamedTuple):
-    """For each box: what is left of it, and the solution and multipliers of its linear program."""
-
-    narrowed: np.ndarray
-    point: np.ndarray
-    multipliers: np.ndarray
-
-
-def relaxed(batches: Batches, boxes: np.ndarray, narrowing: Gate) -> Relaxed:
+def relaxed(batches: Batches, boxes: np.ndarray, narrowing: Gate) -> Vertices:
     """`boxes` are bounded, and their last side is `t`. `narrowing` chooses those that get a linear
-    program for each end of each other side."""
+    program for each end of each other side. The multipliers are summed for each function."""
     weights, offsets = relaxation.planes(batches, boxes[:, :-1], is_two_sided=False)
     of_value = np.zeros_like(weights[..., :1, :])
     of_value[:, 0] = -1
@@ -40,7 +30,7 @@ def relaxed(batches: Batches, boxes: np.ndarray, narrowing: Gate) -> Relaxed:
         after = polytope.narrowed(before, cuts, ends).narrowed
         narrowing.record(gains(before, after))
         boxes = bx.replaced(boxes, index, after)
-    return Relaxed(boxes, point[:-1], multipliers.reshape(offsets.shape).sum((0, 2)))
+    return Vertices(boxes, point[:-1], multipliers.reshape(offsets.shape).sum((0, 2)))
 
 
 def scores(old: np.ndarray, bends: np.ndarray, multipliers: np.ndarray) -> np.ndarray:

@@ -7,8 +7,6 @@ model of the constraints, with as much room as `feasible` will need for its proo
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-import scipy.optimize
 
 from jaxnsd._search import boxes as bx
 from jaxnsd._search.errors import outward
@@ -116,9 +114,11 @@ class Repairer:
         """The sides to solve the equalities for, as many as their rank. Those at a face go last."""
         if not len(jacobian):
             return np.arange(0)
+        from scipy.linalg import qr  # It takes long to import.
+
         rows = jacobian / np.maximum(abs(jacobian).max(1, keepdims=True), 1e-300)
         weights = np.where(self._is_at_face(x, self._eps**0.5).any(0), 1e-3, 1)
-        *_, order = scipy.linalg.qr(rows * weights, pivoting=True)
+        *_, order = qr(rows * weights, pivoting=True)
         return np.asarray(order[: np.linalg.matrix_rank(rows, 16 * self._eps)])
 
 
@@ -152,7 +152,9 @@ def _shortest(
 
 def _non_negative(matrix: np.ndarray, target: np.ndarray) -> np.ndarray | None:
     """The least-squares solution that is not negative, or None if SciPy finds none."""
+    from scipy.optimize import nnls  # It takes long to import.
+
     try:
-        return scipy.optimize.nnls(matrix, target)[0]
+        return nnls(matrix, target)[0]
     except (RuntimeError, ValueError):
         return None

@@ -10,7 +10,6 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from jaxnsd._search import boxes as bx
 from jaxnsd._search import clusters
@@ -61,6 +60,8 @@ def _groups(search: MinimumSearch, box: np.ndarray) -> list[np.ndarray]:
         hessian = ends(search.batches(hessian_step, box, np.ones((1, 1), box.dtype)))
     except NotImplementedError:
         return []
+    from scipy.sparse.csgraph import connected_components  # It takes long to import.
+
     is_linked = (hessian != 0).any((0, 1, -1)) & is_wide[:, None] & is_wide[None]
     _, labels = connected_components(is_linked, directed=False)
     return sorted((labels == k for k in np.unique(labels[is_wide])), key=np.count_nonzero)

@@ -123,7 +123,7 @@ class RootSearch:
             pending = bx.count(state.pending)
             spread = _SPREAD if self.unknowns > _FEW_SIDES else 8 * _SPREAD
             if pending >= spread or (pending >= _SPREAD_IF_LINEAR and self._linear_rows > 1):
-                self._linear.hasten(0)
+                self._linear.start()
 
     @functools.cached_property
     def _linear_rows(self) -> int:

@@ -22,6 +22,7 @@ from jaxnsd._program import (
     is_dynamic,
     is_eager,
     is_float,
+    listed_functions,
     split_leaves,
     substituted,
     trace,
@@ -79,8 +80,7 @@ def minimize(
     """
     check_options(tol, max_steps)
     check_args(args)
-    others: Any = constraints if isinstance(constraints, list | tuple) else [constraints]
-    functions = [f, *(g for g in others if g is not None)]
+    functions = [f, *listed_functions(constraints)]
     check_function("minimize", f)
     if not all(map(callable, functions)):
         raise TypeError(f"`constraints` must be a function or a list of them, got {constraints!r}.")
