@@ -1,6 +1,6 @@
 """Measure the error of each floating-point function that intervals trust.
 
-    python -m benchmarks.accuracy [--stride 1] [--samples 10000000] [--numpy] [function ...]
+    python -m benchmarks.accuracy [--stride 1] [--samples N] [--numpy | --loop] [function ...]
 
 float32 is swept through its bit patterns: stride 1 tries every number. Both dtypes are also
 sampled. Each row is printed as soon as it is complete, and the progress within a function goes to
@@ -10,6 +10,7 @@ The exit status is 1 if a bound is under twice the worst error.
 
 import argparse
 import contextlib
+import functools
 import sys
 
 import jax
@@ -18,7 +19,7 @@ from tqdm import tqdm
 
 from jaxnsd._operations.table import KERNELS
 from jaxnsd._selfcheck.functions import BINARY, relied_on, sample, worst_error
-from jaxnsd._selfcheck.measure import on_the_host
+from jaxnsd._selfcheck.measure import in_a_loop, on_the_host
 
 CHUNK = 2**16
 MARGIN = 2
@@ -57,7 +58,10 @@ def main():
     parser.add_argument("functions", nargs="*", default=list(KERNELS))
     parser.add_argument("--stride", type=int, default=101)
     parser.add_argument("--samples", type=int, default=2**20)
-    parser.add_argument("--numpy", action="store_true", help="the tier of small eager calls")
+    route = functools.partial(parser.add_argument, dest="route", action="store_const")
+    route("--numpy", const=on_the_host, help="the tier of small eager calls")
+    route("--loop", const=in_a_loop, help="inside a small loop, as in a rolled program")
+    parser.set_defaults(route=contextlib.nullcontext)
     options = parser.parse_args()
     if unknown := set(options.functions) - set(KERNELS):
         parser.error(f"{', '.join(sorted(unknown))}: choose from {', '.join(KERNELS)}")
@@ -67,7 +71,7 @@ def main():
     print("| function | bound | float32 | float64 |\n| --- | --- | --- | --- |")
     is_safe = True
     for name in options.functions:
-        with on_the_host() if options.numpy else contextlib.nullcontext():
+        with options.route():
             single, double = (worst_sampled(name, t, options.samples) for t in ("f4", "f8"))
             if name not in BINARY:
                 single = max(single, worst_swept(name, options.stride))

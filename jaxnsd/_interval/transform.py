@@ -16,6 +16,7 @@ from jaxnsd._interval.rules.values import lift
 from jaxnsd._interval.type import Interval
 from jaxnsd._program import (
     Program,
+    Rolls,
     check_function,
     compiled,
     is_dynamic,
@@ -114,7 +115,9 @@ def interval(f: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(f, updated=())
     def bounded(*args: Any, **kwargs: Any) -> Any:
         boxed = Boxed.trace(f, args, kwargs)
-        run = compiled(evaluate, boxed.program, user_rules(), on_host=True)
+        run = compiled(
+            evaluate, boxed.program, user_rules(), on_host=True, rolls=Rolls.SMALL_BATCHES
+        )
         return boxed.unflatten(run(*boxed.operands))
 
     return bounded

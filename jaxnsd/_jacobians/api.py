@@ -31,6 +31,7 @@ from jaxnsd._operations import is_total
 from jaxnsd._program import (
     Argnums,
     Program,
+    Rolls,
     Selection,
     check_function,
     compiled,
@@ -161,7 +162,9 @@ def _derivative(
         moving = range(boxed.num_consts, boxed.num_consts + layout.num_leaves)
         complex_derivatives.check(name, boxed.program, moving, holomorphic)
         static = user_rules(), name, order, method, moving, facts(boxed) if sparse else None
-        blocks = iter(compiled(_enclose, boxed.program, *static, on_host=True)(*boxed.operands))
+        rolls = Rolls.ALL_BATCHES if order == 2 else Rolls.SMALL_BATCHES
+        run = compiled(_enclose, boxed.program, *static, on_host=True, rolls=rolls)
+        blocks = iter(run(*boxed.operands))
 
         def nest(first: Any, *more: Any) -> Any:
             return first.unflatten(

@@ -25,6 +25,12 @@ from jaxnsd._operations.record import (
 from jaxnsd._program import Op
 
 
+def _cbrt(x: Array) -> Array:
+    """With a Newton step. In a small loop, JAX 0.10 takes `x ** (1/3)`, which is off by 60 eps."""
+    y = most_accurate(lax.cbrt)(x)
+    return jnp.where((y == 0) | jnp.isinf(y), y, y - (y - x / (y * y)) / 3)
+
+
 def _is_square_of(x: Array, root: Array) -> Array:
     root = opaque(root)  # Or XLA may take sqrt(x) * sqrt(x) for x.
     return rounding.fit_in(rounding.precision(x) // 2, root) & (root * root == x)
@@ -88,7 +94,7 @@ RECORDS = [
         REALS,
         through=ORIGIN,
         pole=_AT_ZERO,
-        kernel=Kernel(most_accurate(lax.cbrt), 6, np.cbrt),
+        kernel=Kernel(kernels.in_place_of(lax.cbrt, _cbrt), 6, np.cbrt),
         inverse=lambda y: y**3,
     ),
 ]

@@ -11,7 +11,7 @@ A transform traces the user's function to a `Program`, runs that on its own kind
   where elements go, and `packing` lays arrays out in one vector.
 - Compiling it once: `cache` explains how `key`, `derivative_rules`, `sealing` and `executable` do
   that.
-- Not compiling it: `host` runs small eager calls with NumPy.
+- Not compiling it: `host` runs small eager calls with NumPy. Compiling less of it: `rolled`.
 - Errors: `errors`, with `source` to name the user's line.
 """
 
@@ -41,6 +41,7 @@ from jaxnsd._program.compat import (
 from jaxnsd._program.derivative_rules import rule_parts
 from jaxnsd._program.devices import (
     is_explicitly_sharded,
+    is_local,
     manual_axes,
     placed_like,
     sum_over_devices,
@@ -79,6 +80,7 @@ from jaxnsd._program.loops import (
 from jaxnsd._program.packing import size, spans, starts, unpacked
 from jaxnsd._program.places import labels
 from jaxnsd._program.recording import Recorded, Recording, contradicts_rule, record
+from jaxnsd._program.rolled import Rolls, as_one_kernel
 from jaxnsd._program.sealing import rests_on_user_code
 from jaxnsd._program.source import Source, is_library_file
 from jaxnsd._program.tally import Tallying
@@ -102,6 +104,7 @@ __all__ = [
     "Program",
     "Recorded",
     "Recording",
+    "Rolls",
     "Selection",
     "Source",
     "Tallying",
@@ -111,6 +114,7 @@ __all__ = [
     "Var",
     "all_edges",
     "applies_function",
+    "as_one_kernel",
     "calls_jax",
     "check_args",
     "check_function",
@@ -131,6 +135,7 @@ __all__ = [
     "is_inexact",
     "is_jaxpr",
     "is_library_file",
+    "is_local",
     "is_written_in",
     "key_of",
     "listed_functions",

@@ -16,6 +16,7 @@ A family is one transform of programs with one structure, and a member is one ch
 
 import collections
 import enum
+import functools
 import threading
 import weakref
 from collections.abc import Callable, Hashable
@@ -24,7 +25,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax
 from jax.core import Tracer
 
-from jaxnsd._program import host
+from jaxnsd._program import host, rolled
 from jaxnsd._program.compat import active_traces, to_program
 from jaxnsd._program.executable import Executable, is_large
 from jaxnsd._program.ir import Program
@@ -43,6 +44,7 @@ def compiled(
     *static: Hashable,
     floats_vary: bool = False,
     on_host: bool = False,
+    rolls: rolled.Rolls | None = None,
 ) -> Callable[..., Any]:
     """`lambda *args: fn(program, *static, *args)`, jitted and cached on what `program` computes.
 
@@ -52,9 +54,11 @@ def compiled(
     `Executable`.
 
     With `on_host`, small eager calls start there. That is not for a transform which promises the
-    very values, and ties, that JAX computes.
+    very values, and ties, that JAX computes. If it also `rolls`, a formula may become a loop.
     """
-    return _Compiled(fn, program, static, _Options(floats_vary, on_host and _suits_host(program)))
+    on_host = on_host and _suits_host(program)
+    options = _Options(floats_vary, on_host, rolls if on_host else None)
+    return _Compiled(fn, program, static, options)
 
 
 def _suits_host(program: Program) -> bool:
@@ -65,6 +69,7 @@ def _suits_host(program: Program) -> bool:
 class _Options(NamedTuple):
     floats_vary: bool
     on_host: bool
+    rolls: rolled.Rolls | None
 
 
 class _Recent(Generic[T]):
@@ -112,12 +117,21 @@ def _use(args: Any) -> _Use:
 class _Member:
     """The transform of one program. `jax.jit` tells apart argument types and JAX's settings."""
 
-    def __init__(self, function: Callable[..., Any], name: str) -> None:
+    def __init__(
+        self, function: Callable[..., Any], name: str, rolls: rolled.Rolls | None = None
+    ) -> None:
         function.__name__ = function.__qualname__ = name
         self.jitted = jax.jit(function, inline=True)
         self.on_host = host.OnHost(function)
+        self._rolled = None
+        if rolls:
+            as_loop = functools.partial(rolled.rolled, self.jitted, self.on_host, rolls)
+            self._rolled = jax.jit(functools.wraps(function)(as_loop), inline=True)
         self.watchers: list[weakref.ref[Any]] = []
         self.runners: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+
+    def __call__(self, *args: Any) -> Any:
+        return (self._rolled if self._rolled and rolled.is_open() else self.jitted)(*args)
 
 
 class _Family:
@@ -144,7 +158,7 @@ class _Family:
             self._first = weakref.ref(member)
         first = self._first() if self._first and is_kept else None
         if member is first:
-            return member.jitted(*args)
+            return member(*args)
         traced, leaves = member.jitted.trace(*args), jax.tree.leaves(args)
         if traced.jaxpr not in member.runners and first:
             self._runner(first, first.jitted.trace(*args), len(leaves))  # To see what has changed.
@@ -178,6 +192,7 @@ class _Compiled:
         self._is_opaque = self._key.is_opaque or self._key.hides_batching or not is_known
         name = fn, self._key.structure, self._is_opaque, static if is_known else None, options
         self._family = _FAMILIES.get(name, lambda: _Family(options))
+        self._rolls = options.rolls
         self._afresh: _Member | None = None
 
     def __call__(self, *args: Any) -> Any:
@@ -198,7 +213,7 @@ class _Compiled:
     def _run(self, member: _Member, use: _Use, args: Any, *, is_kept: bool) -> Any:
         if use in (_Use.VALUES, _Use.BATCHED_VALUES) and not jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
             return self._family.values(member, use, args, is_kept)
-        return member.jitted(*args)
+        return member(*args)
 
     def _to_keep(self) -> _Member:
         """A member to cache, with copies of the program's arrays.
@@ -212,7 +227,7 @@ class _Compiled:
             with tracing_to_keep():
                 return fn(program, *static, *args)
 
-        member = _Member(function, fn.__name__)
+        member = _Member(function, fn.__name__, self._rolls if rolled.suits(program) else None)
         drop = lambda _: members.discard(values)
         member.watchers = [weakref.ref(c.value, drop) for c in self._key.constants if is_large(c)]
         return member

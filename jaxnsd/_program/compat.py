@@ -50,6 +50,11 @@ def is_eager() -> bool:
     return all(name == "BatchTrace" for name in active_traces())
 
 
+def is_for_one_device(context: Any) -> bool:
+    """Whether the program of a lowering rule's context is neither partitioned nor mapped."""
+    return getattr(context.module_context.axis_context, "num_devices", None) == 1
+
+
 def checkpoint_options(op: Op) -> dict[str, Any]:
     """The keywords with which `jax.checkpoint` rebuilds a call of kind "checkpoint"."""
     return {"prevent_cse": bool(np.any(op.params["prevent_cse"])), "policy": op.params["policy"]}
@@ -110,6 +115,9 @@ def read_equation(eqn: Any) -> tuple[str, Mapping[str, Any], tuple[Any, ...]]:
         return "call", {**_without_jaxprs(params), **callee}, (body,)
     if name == "call_hi_primitive":
         return _expand(eqn)
+    if name == "rolled":
+        body = params["call"].expansion(*(v.aval for v in eqn.invars))
+        return "call", {"kind": "composite", "function": name, "file": __file__}, (body,)
     if name == "scan":
         return name, _scan_params(params), (params["jaxpr"],)
     if name == "while":

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 from jax import lax
+from jax.core import ShapedArray
 
 from jaxnsd._program.compat import varying_axes
 
@@ -22,6 +23,12 @@ def vary(x: Any, axes: Iterable[Any]) -> Any:
 
 def is_explicitly_sharded(x: Any) -> bool:
     return any(axis is not None for axis in jax.typeof(x).sharding.spec)
+
+
+def is_local(aval: Any) -> bool:
+    """Whether an array of this type is on one device, and of a shape that is known."""
+    is_array = isinstance(aval, ShapedArray)
+    return is_array and aval.sharding.mesh.empty and all(isinstance(n, int) for n in aval.shape)
 
 
 def placed_like(x: Any, model: Any) -> Any:

@@ -2,14 +2,16 @@
 
 import contextlib
 import contextvars
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 
-from jaxnsd._program import host
+from jaxnsd._program import as_one_kernel, host
 
 
 class Finding(NamedTuple):
@@ -49,13 +51,28 @@ _TIER = contextvars.ContextVar[Callable[..., Any]]("tier", default=jax.jit)
 
 
 @contextlib.contextmanager
-def on_the_host() -> Iterator[None]:
-    """Measure the tier that runs small eager calls with NumPy, and not the compiled one."""
-    token = _TIER.set(host.OnHost)
+def _measuring(tier: Callable[..., Any]) -> Iterator[None]:
+    token = _TIER.set(tier)
     try:
         yield
     finally:
         _TIER.reset(token)
+
+
+def on_the_host() -> contextlib.AbstractContextManager[None]:
+    """Measure the tier that runs small eager calls with NumPy, and not the compiled one."""
+    return _measuring(host.OnHost)
+
+
+def in_a_loop() -> contextlib.AbstractContextManager[None]:
+    """Measure an elementwise function in a small loop, for which XLA has other code on a CPU."""
+    return _measuring(_looped)
+
+
+@functools.cache
+def _looped(function: Callable[..., Any]) -> Callable[..., Any]:
+    each = lambda *args: lax.map(lambda xs: function(*xs), args)
+    return jax.jit(functools.partial(as_one_kernel, each))
 
 
 def on_device(function: Callable[..., Any], *args: Any) -> Any:

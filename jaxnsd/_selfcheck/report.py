@@ -15,9 +15,9 @@ def selfcheck(samples: int = 100_000) -> bool:
     The bounds were measured on a CPU. Run this once before trusting another device or a new JAX.
     It compares arithmetic, casts, sums, matrix products, convolutions, half precision and each
     elementary function with the host's, computed in higher precision where NumPy has it. It does so
-    in float32, and also in float64 if that is turned on. On a CPU a last column has the worst
-    errors of NumPy, which runs small eager calls. A sample can refute a bound but not prove it.
-    docs/rounding.md explains the rows.
+    in float32, and also in float64 if that is turned on. On a CPU two more columns have the
+    worst errors of NumPy, which runs small eager calls, and of the functions inside a small loop. A
+    sample can refute a bound but not prove it. docs/rounding.md explains the rows.
 
     Args:
         samples: The number of arguments to try for each elementwise operation and dtype.
@@ -36,14 +36,18 @@ def selfcheck(samples: int = 100_000) -> bool:
     checks = arithmetic.CHECKS | sums.CHECKS | half.CHECKS | functions.CHECKS
     device = jax.numpy.zeros(()).device
     print(f"Worst error in units of eps, on {device} with JAX {jax.__version__}")
-    columns = [*(dtype.name for dtype in dtypes), *["NumPy"] * host.is_open()]
+    routes = {}
+    if host.is_open():
+        routes["NumPy"] = measure.on_the_host, checks.keys() - half.CHECKS.keys()
+        routes["in a loop"] = measure.in_a_loop, functions.CHECKS.keys()
+    columns = [*(dtype.name for dtype in dtypes), *routes]
     print(f"{'operation':12}{'bound':>7}", *(f"{column:>9}" for column in columns))
     failed = []
     for name, check in checks.items():
         with np.errstate(all="ignore"), jax.numpy_dtype_promotion("standard"):
             findings = [check(dtype, int(samples)) for dtype in dtypes]
-            if host.is_open() and name not in half.CHECKS:
-                with measure.on_the_host():
+            for route in (route for route, names in routes.values() if name in names):
+                with route():
                     findings.append(max(check(dtype, int(samples)) for dtype in dtypes))
         is_held = all(worst <= bound for worst, bound in findings)
         failed += [] if is_held else [name]

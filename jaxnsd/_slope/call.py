@@ -16,7 +16,7 @@ from jaxnsd._interval import (
     is_variable,
     user_rules,
 )
-from jaxnsd._program import Program, compiled
+from jaxnsd._program import Program, Rolls, compiled
 from jaxnsd._slope.problem import Centered
 
 
@@ -48,7 +48,9 @@ class Call(NamedTuple):
     def run(self, function: Callable[..., Any], *static: Hashable) -> Any:
         """`function(problem, *static)` for this call's `Centered` problem, compiled and cached."""
         operands, count = self.boxed.operands, self.layout.num_leaves
-        solve = compiled(_solve, self.boxed.program, user_rules(), function, static, on_host=True)
+        rolls = Rolls.SMALL_BATCHES if "interval" in static else Rolls.ALL_BATCHES
+        static = user_rules(), function, static
+        solve = compiled(_solve, self.boxed.program, *static, on_host=True, rolls=rolls)
         return solve(operands[:-count], operands[-count:], self.center)
 
 

@@ -1,4 +1,4 @@
-"""Every elementwise rule for floats against mpmath, on both tiers."""
+"""Every elementwise rule for floats against mpmath, on both tiers and in a rolled program."""
 
 import functools
 import itertools
@@ -14,6 +14,7 @@ from jaxnsd._interval.arithmetic.activations import ACTIVATIONS
 from jaxnsd._interval.arithmetic.table import ELEMENTWISE_RULES
 from jaxnsd._interval.type import empty
 
+from ..quick import in_a_loop
 from .exact import EXACT, cases
 from .oracle import assert_encloses, boxes, rounded_value
 from .test_integers import ONLY_FOR_INTEGERS
@@ -103,11 +104,34 @@ def check_range(name, rule, dtype):
     ]
 
 
-@pytest.mark.parametrize("name", cases(RULES.keys() - ONLY_FOR_INTEGERS - ON_THE_GRID, EXACT))
+NAMES = cases(RULES.keys() - ONLY_FOR_INTEGERS - ON_THE_GRID, EXACT)
+
+
+@pytest.mark.parametrize("name", NAMES)
 def test_encloses_the_exact_value(name, dtype, strict, jit):
     rule = jit(rule_of(name))
     check(name, rule, dtype)
     check_range(name, rule, dtype)
+
+
+@pytest.mark.parametrize("part", range(8))
+def test_every_rule_in_a_rolled_program(part, dtype):
+    """XLA compiles a loop's elementary functions by another route. The others have loops inside."""
+    names = [name for name in NAMES if not name.startswith(("igamma", "log_ndtr", "ndtri"))][
+        part::8
+    ]
+    every = lambda *xs: {name: rule_of(name)(*xs[: EXACT[name][0]]) for name in names}
+    loop = jax.jit(jax.vmap(in_a_loop(every)))
+    for name in names:
+        rule = lambda *xs, name=name: loop(*xs, *xs[:1] * (3 - len(xs)))[name]
+        check(name, rule, dtype)
+        check_range(name, rule, dtype)
+
+
+def test_a_cube_root_in_a_small_scan(dtype):
+    x, members = boxes(dtype, COUNT, np.random.default_rng(0))
+    found = jax.jit(interval(lambda x: lax.map(jnp.cbrt, x)))(x)
+    assert_encloses(found, EXACT["cbrt"][1], [members])
 
 
 def test_products_with_literals_and_masks(dtype, jit):

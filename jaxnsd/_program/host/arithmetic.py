@@ -144,9 +144,14 @@ ELEMENTWISE: dict[str, Rule] = {
 }
 
 
-COPY_FLOATS = {"neg", "abs", "max", "min", "clamp", "select_n", "bitcast_convert_type", "iota"}
-COPY_FLOATS |= {"sign", "floor", "ceil", "round", "reduce_max", "reduce_min", "cummax", "cummin"}
-"""The floats that these give are no smaller than their operands, or are whole."""
+# The floats that these give are no smaller than their operands, or are whole.
+_COPY_FLOATS = {"neg", "abs", "max", "min", "clamp", "select_n", "bitcast_convert_type", "iota"}
+_COPY_FLOATS |= {"sign", "floor", "ceil", "round", "reduce_max", "reduce_min", "cummax", "cummin"}
+
+
+def rounds(name: str, dtype: np.dtype) -> bool:
+    """Whether a primitive's result, of this dtype, may be a new subnormal that needs a `flush`."""
+    return dtype.kind == "f" and name not in _COPY_FLOATS
 
 
 def _reduce(ufunc: np.ufunc, neutral: Callable[[np.dtype], Any] | None = None) -> Rule:

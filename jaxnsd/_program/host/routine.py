@@ -26,8 +26,9 @@ from jaxnsd._program.host.moves import MOVES, Function, filled
 from jaxnsd._program.host.steps import Step, simplified
 from jaxnsd._program.indexing import computes_updates
 
-# On a CPU, those of `_floats/platforms.py` are identities too.
+# On a CPU, those of `_floats/platforms.py` are identities too, as on arrays are some of our own.
 _UNCHANGED = IDENTITIES | {"is_cpu", "computed_once", "device_checked"}
+_UNCHANGED |= {"total", "positive", "nearby"}
 _PLACEMENTS = {"device_put", "reshard", "sharding_constraint", "shard_map"}
 # Of arrays with one element, these give that element.
 _RESHAPES = {"reshape", "squeeze", "transpose", "broadcast_in_dim", "slice", "rev", "unstack"}
@@ -109,9 +110,7 @@ class _Builder:
 
     def _equation(self, eqn: Any, args: Slots) -> Slots:
         name, params, bodies = read_equation(eqn)
-        if name in _PLACEMENTS and (name != "device_put" or any(params["devices"])):
-            raise meter.NeedsCompiler
-        if name in _UNCHANGED or _changes_nothing(name, eqn):
+        if changes_nothing(name, eqn):
             return args
         if name == "call":
             return self._splice(routine_of(bodies[0], self._is_elementwise), args)
@@ -141,7 +140,7 @@ class _Builder:
             return self._call(_by_xla(eqn, self._is_elementwise), args, eqn, None)
         results = self._call(function, args, eqn, meter.price(1, size))
         dtype = eqn.outvars[0].aval.dtype
-        if dtype.kind != "f" or name in MOVES or name in arithmetic.COPY_FLOATS:
+        if name in MOVES or not arithmetic.rounds(name, dtype):
             return results
         flushed = self._add(arithmetic.flush(dtype), (results[0],), meter.price(3, size))
         return [flushed, *results[1:]]
@@ -189,6 +188,11 @@ def _is_held(aval: Any) -> bool:
     return isinstance(aval, ShapedArray) and aval.dtype in _HELD
 
 
+def is_real(aval: Any) -> bool:
+    """Whether the host holds arrays of this type, and computes with them itself."""
+    return _is_held(aval) and aval.dtype in _REAL
+
+
 def as_numpy(value: Any, aval: Any) -> np.ndarray:
     if not _is_held(aval):
         raise meter.NeedsCompiler
@@ -196,8 +200,12 @@ def as_numpy(value: Any, aval: Any) -> np.ndarray:
         return np.asarray(value).astype(aval.dtype, copy=False)
 
 
-def _changes_nothing(name: str, eqn: Any) -> bool:
-    return name == "convert_element_type" and eqn.invars[0].aval.dtype == eqn.params["new_dtype"]
+def changes_nothing(name: str, eqn: Any) -> bool:
+    """Whether the results are the operands. Raises `NeedsCompiler` if it chooses their devices."""
+    if name in _PLACEMENTS and (name != "device_put" or any(eqn.params["devices"])):
+        raise meter.NeedsCompiler
+    is_cast = name == "convert_element_type"
+    return name in _UNCHANGED or (is_cast and eqn.invars[0].aval.dtype == eqn.params["new_dtype"])
 
 
 def _work(name: str, eqn: Any) -> int:

@@ -45,6 +45,7 @@ class _Rule:
 
     function: Callable[..., Any]
     structure: Any
+    jaxpr: Any
     routine: Routine
     results: Any
     dtypes: tuple[np.dtype, ...]
@@ -96,7 +97,7 @@ class Elementwise:
             else:
                 types = tuple(y.dtype for y in jaxpr.out_avals)
                 self._rules[key] = _Rule(
-                    function, structure, routine, jax.tree.structure(results), types
+                    function, structure, jaxpr, routine, jax.tree.structure(results), types
                 )
         return leaves, self._rules[key]
 

@@ -77,6 +77,10 @@ class OnHost:
                 raise
             return []
 
+    def trace(self, *args: Any) -> Any:
+        with tracing():
+            return self._jitted.trace(*args)
+
     def _run(self, account: meter.Account, args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
         if any(isinstance(x, Tracer) for x in leaves):
@@ -84,9 +88,8 @@ class OnHost:
         if sum(map(np.size, leaves)) > _LARGEST and not account.is_unlimited:
             raise meter.NeedsCompiler
         device = _device(leaves)
-        with tracing():
-            traced = self._jitted.trace(*args)
-        account.sizes.add(_size(traced.jaxpr))
+        traced = self.trace(*args)
+        account.sizes.add(count_primitives(traced.jaxpr))
         with meter.charging(account), np.errstate(all="ignore"):
             results = _results(traced.jaxpr, leaves)
         return traced.out_tree.unflatten(jax.device_put(results, device))
@@ -142,14 +145,14 @@ def _results(jaxpr: Any, leaves: Sequence[Any]) -> list[Any]:
 _SIZES: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
 
 
-def _size(jaxpr: Any) -> int:
+def count_primitives(jaxpr: Any) -> int:
     """The number of primitives that XLA would be given."""
 
     def of_equation(eqn: Any) -> int:
         name, params, bodies = read_equation(eqn)
         if name == "elementwise":
             return len(params["rule"].routine.steps)
-        return params["size"] if name == "in_numpy" else sum(map(_size, bodies)) or 1
+        return params["size"] if name == "in_numpy" else sum(map(count_primitives, bodies)) or 1
 
     if jaxpr not in _SIZES:
         _SIZES[jaxpr] = sum(map(of_equation, open_jaxpr(jaxpr).eqns))
