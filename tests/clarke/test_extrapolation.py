@@ -322,3 +322,12 @@ def test_the_report_says_what_was_settled(f, cases):
     report = quick_jit(clarke_report(f))
     for x, words, is_guaranteed in cases:
         assert words in str(report(x)) and report(x).guaranteed == is_guaranteed, report(x)
+
+
+@pytest.mark.parametrize("top", [jnp.expm1, lambda x: jnp.exp(x) - 1], ids=["expm1", "exp"])
+def test_the_report_warns_wherever_rounding_spoils_the_gradient(top):
+    f = lambda x: top(x) / x
+    judge = jax.jit(lambda x: (clarke_report(f)(x).guaranteed, jax.grad(f)(x)))
+    trusted = lambda xs: [slope for is_trusted, slope in map(judge, xs) if is_trusted]
+    np.testing.assert_allclose(trusted(np.geomspace(1e-9, 1e-5, 500, dtype="f4")), 0.5, 0.2)
+    assert len(trusted(np.geomspace(0.05, 3, 50, dtype="f4"))) == 50

@@ -149,10 +149,11 @@ def _start(point: Values, firsts: Values, is_wanted: Any) -> _State:
     )
 
 
+@functools.partial(jax.jit, static_argnums=4)
 def _next(
     state: _State, samples: Samples, is_defined: Any, firsts: Values, may_turn: bool
 ) -> _State:
-    """Judge one round, and choose the next."""
+    """Judge one round, and choose the next. Under `vmap`, JAX then batches this only once."""
     is_ladder, reach = state.bend > 0, samples.reach
     is_near = reach <= _FARTHEST
     is_valid = is_defined & is_near & (samples.stuck <= jnp.where(is_ladder, state.stuck, 0))
@@ -198,9 +199,9 @@ def _next(
 def _estimates(samples: Sequence[Values], firsts: Values, scale: Any) -> tuple[list[Estimate], Any]:
     """The limit of each vector, and the new scale.
 
-    Six samples may be a series in the root of t, and the first four alone have less noise.
+    Six samples may be a series in the root of t, and the first five or four have less noise.
     """
-    methods = [(6, 1), (6, 0.5), (4, 1)] if len(samples[0]) > COUNT else [(3, 1)]
+    methods = [(6, 1), (6, 0.5), (5, 1), (4, 1)] if len(samples[0]) > COUNT else [(3, 1)]
     trends = [
         [richardson.trend(ys[:count], first, exponent) for count, exponent in methods]
         for ys, first in zip(samples, firsts, strict=True)

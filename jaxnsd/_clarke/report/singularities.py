@@ -28,7 +28,7 @@ from jaxnsd._clarke.rewrite.explicit import Explicit
 from jaxnsd._program import Interpreter, Op, Program, Values, is_inexact, trace
 
 _DIRECTIONS = 16
-_ULPS = (0.0, 1.0, -1.0, 2.0)
+_TRIALS, _ULPS = 8, 2
 
 
 def is_continuous(program: Program, moved: tuple[int, ...], args: Values, is_wanted: Any) -> Any:
@@ -58,12 +58,16 @@ def is_continuous(program: Program, moved: tuple[int, ...], args: Values, is_wan
 
 
 class _Shaken(Interpreter):
-    """Each kind of nonlinear function has an error of its own, of up to twice `ulps`."""
+    """Each kind of nonlinear function errs up or down, as a bit of its name's hash says.
+
+    Each `trial` reads another bit, since errors of two kinds cancel if their signs suit. Trial 0
+    has none.
+    """
 
     transform = "clarke_report"
 
-    def __init__(self, ulps: Any) -> None:
-        self._ulps = ulps
+    def __init__(self, trial: Any) -> None:
+        self._trial = trial
 
     def intercepts(self, op: Op, args: Values) -> bool:
         return True
@@ -73,8 +77,9 @@ class _Shaken(Interpreter):
         if op.name not in {*TRANSCENDENTAL, *SPECTRA, "div"} or not is_inexact(outputs[position]):
             return outputs
         y = outputs[position]
-        share = generic_like(y, 1) if op.name in SPECTRA else zlib.crc32(op.name.encode()) / 2**31
-        error = (self._ulps * float(jnp.finfo(y.dtype).eps)).astype(y.dtype) * share
+        signs = [0, *((-1) ** (zlib.crc32(op.name.encode()) >> k) for k in range(_TRIALS))]
+        error = jnp.asarray(signs, y.dtype)[self._trial] * (_ULPS * float(jnp.finfo(y.dtype).eps))
+        error *= generic_like(y, 1) if op.name in SPECTRA else 1
         return [
             *outputs[:position],
             y + jnp.where(jnp.isfinite(y), y * error, 0),
@@ -97,9 +102,9 @@ def is_noise(
 
     def shaken(case: Any) -> Values:
         point = beside(args, moved, direction, lambda _: case[0], least=1)
-        return _Shaken(case[1]).run(derived, [*consts, *point])
+        return _Shaken(case[1].astype("int32")).run(derived, [*consts, *point])
 
-    cases = np.array([(step, ulps) for step in (0, 0.03) for ulps in _ULPS], "float32")
+    cases = np.array([(step, k) for step in (0, 0.03) for k in range(_TRIALS + 1)], "float32")
     found = jnp.array(False)
     for rows in map(widen, lax.map(shaken, cases)):
         here, there = jnp.split(rows, 2)
