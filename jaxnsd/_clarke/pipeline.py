@@ -97,7 +97,8 @@ def _run_passes(
 
     seeds = tuple(range(len(args), len(args) + len(linear)))
     num_plain = len(program.outputs) * derivative.values
-    signature = Signature(moved, seeds, reverse, num_plain, reverse and explicit.guards.discards)
+    discards, whole = reverse and explicit.guards.discards, explicit.guards.kept_whole()
+    signature = Signature(moved, seeds, reverse, num_plain, discards, kept_whole=whole)
     derived = [form and functools.partial(_differentiated, form, derivative) for form in forms]
     outputs = _limit_of_derivative(derived, signature, first is None, args, linear, direction)
     return (outputs[:-NOTES], Verdict(*outputs[-NOTES:])) if forms[1] else (outputs, None)
@@ -147,8 +148,9 @@ def _limit_of_derivative(
     (careful, lean), consts = _joined([f and trace(f, args, linear) for f in derivatives])
     signature, inputs = signature.shifted(len(consts)), [*consts, *args, *linear]
     varied = (*signature.moved, *signature.varied)
+    masking = signature.discards, signature.kept_whole
     passes = [
-        careful and ZeroProducts(careful, signature.linear, varied, signature.discards),
+        careful and ZeroProducts(careful, signature.linear, varied, *masking),
         lean and ZeroProducts(lean, (), (), False),
     ]
     forms, consts = _joined([f and trace(f, *inputs) for f in passes])

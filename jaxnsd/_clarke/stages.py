@@ -19,7 +19,7 @@ from jaxnsd._clarke.core.autodiff import widen
 from jaxnsd._clarke.core.perturbed import all_finite, count_levels, plain_of, value_of
 from jaxnsd._clarke.extrapolation.ladder import limits
 from jaxnsd._clarke.extrapolation.wide import in_float64
-from jaxnsd._clarke.limit import masks
+from jaxnsd._clarke.limit import crossing
 from jaxnsd._clarke.limit.direction import Direction
 from jaxnsd._clarke.limit.inlining import inline_calls
 from jaxnsd._clarke.limit.interpreter import LimitInterpreter
@@ -38,7 +38,7 @@ class Signature:
         linear: The positions of the inputs in which the program is linear.
         reverse: Whether those are cotangents, or else tangents.
         num_plain: How many of the first outputs are wanted plain. The others are wanted locked.
-        discards: As for `ZeroProducts`.
+        discards, kept_whole: As for `ZeroProducts`.
         varied: The positions of the inputs by which a higher derivative was taken. The direction
             need not move them.
         earlier: The positions that were `linear` in the lower derivatives.
@@ -51,6 +51,7 @@ class Signature:
     discards: bool
     varied: tuple[int, ...] = ()
     earlier: tuple[int, ...] = ()
+    kept_whole: frozenset[Any] = frozenset()
 
     def shifted(self, count: int) -> "Signature":
         """The signature with `count` more inputs in front."""
@@ -179,7 +180,7 @@ def by_tangents(
     backward = Flow(program).downstream(seeds) if signature.reverse else ()
     late_choices = any(x in backward for op in early for x in op.inputs)
     if is_one_loop(program, roles):
-        roles.stretch_chains(masks.BITS)
+        roles.stretch_chains(crossing.BITS)
     elif not late_choices and not any(op.has_effects for op in program.ops):
         return staged(program, roles, early, signature.num_plain, args, perturbed_args)
     # A tie test would save no work or come too late, or effects would happen twice.

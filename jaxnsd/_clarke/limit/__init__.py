@@ -17,5 +17,5 @@ the program of a gradient, this gives the limit of the gradient.
 | `interpreter` | Runs the program |
 | `choices`, `rankings`, `rays` | Settle a tie: of two values, of many, of a norm with zero |
 | `tangents`, `rules` | Carry tangents through a smooth operation, and through a custom rule |
-| `staged`, `masks` | Skip all the tangents when there is no tie |
+| `staged`, `crossing` | Skip all the tangents when there is no tie |
 """

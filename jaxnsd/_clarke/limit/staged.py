@@ -20,7 +20,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jaxnsd._clarke.core.perturbed import as_perturbed, count_levels, value_of
-from jaxnsd._clarke.limit import masks
+from jaxnsd._clarke.limit import crossing
 from jaxnsd._clarke.limit.choices import TIE_BREAKERS
 from jaxnsd._clarke.limit.interpreter import LimitInterpreter
 from jaxnsd._clarke.limit.roles import Roles
@@ -34,13 +34,16 @@ from jaxnsd._program import (
     Program,
     Tallying,
     Values,
+    is_explicitly_sharded,
     manual_axes,
     placed_like,
     sum_over_devices,
+    varying_axes,
 )
 
 # So few operations cost less to repeat than the direction does to compute.
 _FEW_OPS = 8
+_READ_FROM_MEMORY = ("dot_general", "reduce_sum")
 
 
 def early_ops(program: Program, roles: Roles, plain_outputs: Sequence[Atom]) -> tuple[Op, ...]:
@@ -76,21 +79,22 @@ def staged(
     backward = program.slice(atoms, program.outputs[num_plain:])
     read = {*backward.outputs, *(x for op in backward.ops for x in op.inputs)}
     unstable = [x for x in atoms if x in read and x in roles.unstable]
-    words = masks.in_words(early, unstable)
+    words = crossing.in_words(early, unstable)
     roles.stretch_chains(len(unstable) // max(len(words), 1) or 1)
     finder = _TieFinder(roles)
     known: dict[Atom, Any] = dict(zip(atoms, finder.run(forward, args), strict=True))
+    inside = crossing.entering(early, known)
 
     def corrected() -> Values:
         perturbed = perturbed_args()
-        corrector = _Corrector(roles, count_levels(perturbed), known)
+        corrector = _Corrector(roles, count_levels(perturbed), inside(), early)
         values = corrector.run(forward.slice(program.inputs, unstable), perturbed)
         pairs = zip(unstable, values, strict=True)
-        return masks.packed(words, {x: placed_like(value_of(v), known[x]) for x, v in pairs})
+        return crossing.packed(words, {x: placed_like(value_of(v), known[x]) for x, v in pairs})
 
     tied = anywhere(finder.tally["ties"])
-    plain_words = masks.packed(words, known)
-    patched = known | masks.unpacked(words, lax.cond(tied, corrected, lambda: plain_words))
+    plain_words = crossing.packed(words, known)
+    patched = known | crossing.unpacked(words, lax.cond(tied, corrected, lambda: plain_words))
     plain = [x.value if isinstance(x, Constant) else known[x] for x in program.outputs[:num_plain]]
     return [*plain, *backward(*(patched[x] for x in atoms))]
 
@@ -124,13 +128,14 @@ class _TieFinder(Tallying):
     def __init__(self, roles: Roles) -> None:
         super().__init__(["ties"])
         self._roles = roles
-        self._masks: dict[Any, Any] = {}
+        self._masks: Values = []
 
     def run(self, program: Program, args: Sequence[Any]) -> Values:
-        outer, self._masks = self._masks, {}
+        outer, self._masks = self._masks, []
         outputs = super().run(program, args)
-        for mask in self._masks.values():
-            self.count("ties", jnp.any(mask))
+        for mask in _merged(self._masks):
+            # On a CPU a large sum is a library's kernel, and `any` would be one more to compile.
+            self.count("ties", jnp.sum(mask.astype("float32")) > 0)
         self._masks = outer
         return outputs
 
@@ -142,22 +147,42 @@ class _TieFinder(Tallying):
         return self._roles.chooses(op)
 
     def apply(self, op: Op, args: Values) -> Values:
-        # Layers of one shape share a reduction, which saves kernels.
-        ties = jnp.asarray(TIE_BREAKERS[op.name].ties(op, *args))
-        kind = jax.typeof(ties)
-        self._masks[kind] = self._masks[kind] | ties if kind in self._masks else ties
+        self._masks.append(jnp.asarray(TIE_BREAKERS[op.name].ties(op, *args)))
         return op.bind(*args)
+
+
+def _merged(masks: Sequence[Any]) -> Values:
+    """Fewer masks, of which one is set somewhere if any of `masks` is. Each costs two kernels.
+
+    Layers of one shape share a mask. One for each row, as of a variance, joins its layer's.
+    """
+
+    def fits(part: Any, whole: Any) -> bool:
+        if is_explicitly_sharded(part) or varying_axes(part) != varying_axes(whole):
+            return jax.typeof(part) == jax.typeof(whole)
+        sizes = zip(part.shape, whole.shape, strict=True)
+        return part.ndim == whole.ndim and all(n in (1, m) for n, m in sizes)
+
+    merged: Values = []
+    for mask in sorted(masks, key=lambda mask: -mask.size):
+        i = next((i for i, whole in enumerate(merged) if fits(mask, whole)), len(merged))
+        merged[i : i + 1] = [merged[i] | mask if merged[i:] else mask]
+    return merged
 
 
 class _Corrector(LimitInterpreter):
     """The locked forward pass. It takes from the plain one, `known`, what is costly to compute.
 
-    Elementwise results are cheaper to compute again than to keep in memory.
+    Elementwise results are cheaper to compute again than to keep in memory, unless they are there
+    already, as the operands of a product or a sum are.
     """
 
-    def __init__(self, roles: Roles, levels: int, known: dict[Atom, Any]) -> None:
+    def __init__(
+        self, roles: Roles, levels: int, known: dict[Atom, Any], ops: Sequence[Op]
+    ) -> None:
         super().__init__(roles, levels)
         self._known = known
+        self._in_memory = {x for op in ops if op.name in _READ_FROM_MEMORY for x in op.inputs}
 
     def step(self, op: Op, args: Values) -> Values:
         if not op.outputs or op.outputs[0] not in self._known or self._is_cheap(op):
@@ -171,7 +196,7 @@ class _Corrector(LimitInterpreter):
         if op.name in MOVEMENT or op.name == "iota":
             return op.name != "stop_gradient"
         moves = any(x in self.roles.moving for x in op.inputs)
-        return op.name in ELEMENTWISE and moves
+        return op.name in ELEMENTWISE and moves and op.outputs[0] not in self._in_memory
 
     def _reuse(self, var: Atom, output: Any) -> Any:
         field = "plain" if var in self.roles.unstable else "value"

@@ -140,7 +140,13 @@ def _product(op: Op, x: Perturbed, y: Perturbed) -> tuple[Any, ...]:
             return multiply(tangents_of(operand, len(operand.tangents))[level])
         # Multiply by the factors that are contracted, and then by the others: (x u) v^T.
         core = tangent.product([axis for axis in range(len(tangent.factors)) if axis not in free])
-        result = multiply(placed_like(core, values[position]))
+        if op.name == "dot_general":
+            # XLA compiles a kernel for each product with a vector, but none for two columns.
+            axis, place = next(iter(free.items()))
+            twice = placed_like(lax.concatenate([core, core], axis), values[position])
+            result = lax.slice_in_dim(multiply(twice), 0, 1, axis=place)
+        else:
+            result = multiply(placed_like(core, values[position]))
         for axis, place in free.items():
             others = [i for i in range(result.ndim) if i != place]
             result = result * lax.expand_dims(tangent.factors[axis], others).astype(result.dtype)

@@ -26,6 +26,7 @@ from jaxnsd._clarke.limit.choices import TIE_BREAKERS
 from jaxnsd._clarke.zeros.constancy import variation_edges
 from jaxnsd._clarke.zeros.orders import exponent, literal
 from jaxnsd._clarke.zeros.poles import POLES, find_poles
+from jaxnsd._clarke.zeros.products import CONTRACTIONS
 from jaxnsd._operations import ELEMENTWISE
 from jaxnsd._program import COMPARISONS, MOVEMENT, Atom, Flow, Op, Program, Values
 
@@ -56,8 +57,24 @@ class Guards:
     @property
     def discards(self) -> bool:
         """Whether a `where` or a slice may leave out values that are not finite."""
-        ops = self._program.all_ops()
-        return any(self._is_where(op) or self._drops_rows(op) for op in ops)
+        return bool(self._discarded)
+
+    def kept_whole(self) -> frozenset[Any]:
+        """The tracebacks of the matrix products of whose results nothing is discarded.
+
+        A product's derivative inherits its traceback. Should it not, it is only rewritten in vain.
+        """
+        if not self.discards:
+            return frozenset()
+        before = Flow(self._program).upstream(self._discarded)
+        products = [op for op in self._program.all_ops() if op.name in CONTRACTIONS]
+        exposed = {op.source.traceback for op in products if op.outputs[0] in before}
+        return frozenset({op.source.traceback for op in products} - exposed - {None})
+
+    @functools.cached_property
+    def _discarded(self) -> list[Atom]:
+        ops = (op for op in self._program.all_ops() if self._is_where(op) or self._drops_rows(op))
+        return [x for op in ops for x in op.inputs]
 
     def _drops_rows(self, op: Op) -> bool:
         """`take_along_axis`, which picks the labels in a loss, keeps a part of every row."""

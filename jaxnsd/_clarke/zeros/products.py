@@ -13,7 +13,7 @@ c. Divisions, matrix products and linear solves are treated alike.
 import dataclasses
 import functools
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -44,7 +44,7 @@ from jaxnsd._program import (
     is_inexact,
 )
 
-_CONTRACTIONS = ("dot_general", "conv_general_dilated")
+CONTRACTIONS = ("dot_general", "conv_general_dilated")
 
 
 def _linear_edges(op: Op) -> Iterator[Edge]:
@@ -91,8 +91,8 @@ class ZeroProducts(Interpreter):
 
     The inputs at `moved` are the point of differentiation, which is taken to be finite. The
     program's last output says whether f's value is finite, and is consumed here. A matrix product
-    that meets no pole is rewritten only if f `discards` elements, since that costs a pass over an
-    operand.
+    that meets no pole is rewritten only if f `discards` elements, and its traceback is not among
+    those `kept_whole`, since that costs a pass over an operand.
 
     On the way, checkpoints, linear maps and the derivatives of pooling are replaced by their
     operations, so that the next pass sees their choices.
@@ -101,7 +101,12 @@ class ZeroProducts(Interpreter):
     transform = "clarke_grad"
 
     def __init__(
-        self, program: Program, linear: Sequence[int], moved: Sequence[int], discards: bool
+        self,
+        program: Program,
+        linear: Sequence[int],
+        moved: Sequence[int],
+        discards: bool,
+        kept_whole: Container[Any] = (),
     ) -> None:
         self._program = program = mark_lineax(program).inline(lambda op: not is_plain_call(op))
         point, flow = [program.inputs[i] for i in moved], Flow(program, _linear_edges)
@@ -111,7 +116,7 @@ class ZeroProducts(Interpreter):
         self._poles = poles = set(find_poles(program, self._varying))
         self._singular = flow.downstream(x for op in poles for x in op.outputs)
         self._orders = Orders(program, self._linear) if poles else None
-        self._discards = discards
+        self._is_exposed = lambda op: discards and op.source.traceback not in kept_whole
         self._products = {op: product for op in program.all_ops() if (product := self._product(op))}
         self._tracked = self._atoms_to_track()
         self._value_is_finite: Any = np.True_
@@ -129,7 +134,7 @@ class ZeroProducts(Interpreter):
 
     def _product(self, op: Op) -> _Product | None:
         """What `op` needs, or None if it is no such product or its factor is known to be finite."""
-        if op.name not in ("mul", "div", *_CONTRACTIONS, *SOLVES):
+        if op.name not in ("mul", "div", *CONTRACTIONS, *SOLVES):
             return None
         position = self._linear_operand(op)
         if position is None or (op.name == "div" and position):
@@ -138,8 +143,8 @@ class ZeroProducts(Interpreter):
         if all(map(_is_regular, factors)):
             return None
         meets_pole = not self._singular.isdisjoint(factors)
-        if op.name in _CONTRACTIONS:
-            needed = (meets_pole or self._discards) and factors[0] not in self._point
+        if op.name in CONTRACTIONS:
+            needed = (meets_pole or self._is_exposed(op)) and factors[0] not in self._point
             return (
                 _Product(position, meets_pole and op.name == "dot_general", False)
                 if needed
@@ -260,7 +265,7 @@ class ZeroProducts(Interpreter):
         ct, factor = values[i], values[1 - i]
         if op.name == "div":
             factor = jnp.where(null & ~(abs(by_value(factor)) > 0), 1, factor)
-        elif op.name in _CONTRACTIONS:
+        elif op.name in CONTRACTIONS:
             # If f is finite, an operand that is not was discarded, and meets only zeros.
             unused = _meets_only(null, op, i) if is_strict else self._value_is_finite
             factor = jnp.where(unused & ~jnp.isfinite(factor), 0, factor)
