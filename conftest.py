@@ -1,16 +1,22 @@
 """Settings for the tests and the doctests: float32 by default, on four CPU devices."""
 
+import gc
 import zlib
 
 import jax
 import numpy as np
 import pytest
+from jax._src import compiler
 
 from jaxnsd._program import host
 from jaxnsd._program.host import meter
-from tests.quick import on_host, quick_jit
+from tests.quick import OPTIONS, on_host, quick_jit
 
 jax.config.update("jax_num_cpu_devices", 4)
+# A line of Python for each instruction would take a third of the time of lowering.
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
+# Tracing makes millions of objects, and few cycles.
+gc.set_threshold(200_000, 20, 20)
 
 # These test how JAX's programs, rules and kernels are read, which changes with its version.
 _IN_BOTH_SHARES = (
@@ -25,7 +31,20 @@ _IN_BOTH_SHARES = (
 )
 
 
+# These test what XLA's optimisations do to rounding and to ties, so they always get them.
+_OPTIMISED = (
+    "tests/arithmetic/",
+    "tests/program/test_host.py",
+    "tests/program/test_rolled.py",
+)
+
+
 def pytest_addoption(parser):
+    parser.addoption(
+        "--optimise",
+        action="store_true",
+        help="compile in every test as users do, as CI does, and not with XLA's least effort",
+    )
     parser.addoption(
         "--share",
         type=int,
@@ -103,6 +122,21 @@ def compilations():
 def _new_accounts():
     """Else the tier of a call would depend on which tests ran before."""
     host.account_for.cache_clear()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _quick_compiler(request):
+    """JAX has no public way to give options to every compilation, an eager call's included."""
+    original = compiler.get_compile_options
+
+    def with_options(*args, env_options_overrides=None, **kwargs):
+        options = OPTIONS | (env_options_overrides or {})
+        return original(*args, env_options_overrides=options, **kwargs)
+
+    with pytest.MonkeyPatch.context() as patch:
+        if not (request.config.getoption("optimise") or request.node.nodeid.startswith(_OPTIMISED)):
+            patch.setattr(compiler, "get_compile_options", with_options)
+        yield
 
 
 @pytest.fixture(autouse=True, scope="module")
