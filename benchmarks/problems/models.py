@@ -16,7 +16,7 @@ def _cross_entropy(logits, labels):
     return -jnp.mean(jnp.take_along_axis(jax.nn.log_softmax(logits), labels[:, None], 1))
 
 
-def mlp(widths, batch, ties):
+def mlp(widths, batch, ties, wrap_layer=lambda layer: layer):
     """With `ties`, the biases are zero and the first example is blank."""
     rng = np.random.default_rng(0)
     params = [
@@ -26,9 +26,11 @@ def mlp(widths, batch, ties):
     x = _normal(rng, batch, widths[0])
     x[0] *= not ties
 
+    layer = wrap_layer(lambda x, w, b: jax.nn.relu(x @ w + b))
+
     def loss(params, x, labels):
         for w, b in params[:-1]:
-            x = jax.nn.relu(x @ w + b)
+            x = layer(x, w, b)
         return _cross_entropy(x @ params[-1][0] + params[-1][1], labels)
 
     return loss, params, x, rng.integers(widths[-1], size=batch)
