@@ -127,3 +127,16 @@ def test_two_processes():
     assert np.any(expected)
     for output in outputs:
         np.testing.assert_allclose(json.loads(output.splitlines()[-1]), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+def test_missing_data_that_a_shard_discards(axis_type):
+    x = np.random.default_rng(0).normal(size=(4, 3, 4)).astype("float32")
+    x[:, 2] = np.nan
+    total = lambda w, x: jnp.tanh(x @ w)[:, :2].sum()
+    expected = jax.grad(total)(PARAMS[0], x[:, :2])
+    with jax.set_mesh(mesh_of(axis_type)):
+        on_each = lambda w, x: lax.psum(total(w, x), "i")
+        f = jax.shard_map(on_each, in_specs=(P(), P("i")), out_specs=P())
+        found = jax.jit(clarke_grad(f))(*jax.device_put((PARAMS[0], x), (P(), P("i"))))
+    np.testing.assert_allclose(found, expected, atol=1e-5)

@@ -241,3 +241,13 @@ def test_monotone():
 def test_a_monotone_black_box():
     f = monotone(jax.scipy.special.i0e, increasing=False, ulps=16)
     assert_bounds(interval(f)(Interval(0, 1)), 0.4657596075936404, 1)
+
+
+def test_an_explicitly_sharded_box_meets_constants():
+    x = Interval(np.linspace(-2, 1, 8), np.linspace(-1, 3, 8))
+    w = np.linspace(-1, 2, 8, dtype="float32")
+    f = interval(lambda x: [x * 0.3, 2 * x, x / 2, x * w, w / x, x * (w > 0), 2**x, abs(x) ** w])
+    with jax.set_mesh(jax.make_mesh((4,), ("i",), (jax.sharding.AxisType.Explicit,))):
+        found = jax.device_get(jax.jit(f)(jax.device_put(x, jax.P("i"))))
+    for ours, expected in zip(jax.tree.leaves(found), jax.tree.leaves(f(x)), strict=True):
+        np.testing.assert_allclose(ours, expected, 1e-5)

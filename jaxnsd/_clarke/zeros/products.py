@@ -20,6 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import PartitionSpec
 
 from jaxnsd._clarke.core.calls import is_plain_call
 from jaxnsd._clarke.core.linear_map import is_linear_map
@@ -40,6 +41,7 @@ from jaxnsd._program import (
     Op,
     Program,
     Values,
+    Var,
     all_edges,
     is_inexact,
 )
@@ -120,6 +122,7 @@ class ZeroProducts(Interpreter):
         self._products = {op: product for op in program.all_ops() if (product := self._product(op))}
         self._tracked = self._atoms_to_track()
         self._value_is_finite: Any = np.True_
+        self._flags: set[Var] = set()
 
     def __call__(self, *args: Any) -> Values:
         inputs = [
@@ -226,6 +229,25 @@ class ZeroProducts(Interpreter):
             return [_Tracked(y, VARYING) if is_inexact(y) else y for y in outputs]
         pairs = zip(outputs, self.run(op.bodies[0], args), strict=True)
         return [_Tracked(y, z.variation) if self.owns(z) else y for y, z in pairs]
+
+    def shard_map(self, op: Op, args: Values) -> Values:
+        """Whether f is finite is passed in: under explicit axes a body may close over nothing."""
+        outer, [body] = self._value_is_finite, op.bodies
+        if not isinstance(outer, jax.Array):
+            return super().shard_map(op, args)
+        self._flags.add(flag := Var(jax.typeof(outer)))
+        specs = (PartitionSpec(), *op.params["in_specs"])
+        body = dataclasses.replace(body, inputs=(flag, *body.inputs))
+        op = dataclasses.replace(op, bodies=(body,), params={**op.params, "in_specs": specs})
+        try:
+            return super().shard_map(op, [outer, *args])
+        finally:
+            self._value_is_finite = outer
+
+    def run(self, program: Program, args: Sequence[Any]) -> Values:
+        if not self._flags.isdisjoint(program.inputs[:1]):
+            self._value_is_finite = args[0]
+        return super().run(program, args)
 
     def _behind_barrier(self, args: Values) -> Values:
         """As JAX lowers a checkpoint."""

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxnsd._floats import cast_down, cast_up, device_checked, down, is_float, is_narrow, up
 from jaxnsd._interval.type import Interval, unchecked
-from jaxnsd._program import host
+from jaxnsd._program import host, is_explicitly_sharded, placed_like
 
 Bounds = tuple[Array, Array]
 
@@ -26,7 +26,7 @@ def operation(formula: Callable[..., Interval | tuple[Array, ...]]) -> Callable[
 
     def apply(static: tuple[tuple[str, Any], ...], operands: tuple[Interval, ...]) -> Interval:
         shape = jnp.broadcast_shapes(*(x.shape for x in operands))
-        result = formula(*(_prepare(x, shape) for x in operands), **dict(static))
+        result = formula(*_placed([_prepare(x, shape) for x in operands]), **dict(static))
         lo, hi, *flag = jax.tree.leaves(result)
         dtype = operands[0].dtype
         if is_narrow(operands[0]) and is_float(lo.dtype):
@@ -50,6 +50,13 @@ def _prepare(x: Interval, shape: tuple[int, ...]) -> Interval:
     dtype = np.dtype("float32") if is_narrow(x) else x.dtype
     lo, hi = (jnp.broadcast_to(end.astype(dtype), shape) for end in (x.lo, x.hi))
     return unchecked(lo, hi)
+
+
+def _placed(operands: list[Interval]) -> list[Interval]:
+    """All sharded alike. A test on an operand that is not could not choose between the others."""
+    model = next((x.lo for x in operands if is_explicitly_sharded(x.lo)), None)
+    place = lambda part: part if is_explicitly_sharded(part) else placed_like(part, model)
+    return operands if model is None else jax.tree.map(place, operands)
 
 
 def with_derivatives_of(
