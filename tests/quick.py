@@ -31,6 +31,6 @@ def in_a_loop(f):
     def rolled(*args):
         limits = dict.fromkeys(("COMPILED", "INSTRUCTIONS", "ELEMENTS"), 10**6)
         with mock.patch.multiple(choice, FEWEST=0, **limits):
-            return choice.rolled(plain, host.OnHost(f), Rolls.SMALL_BATCHES, *args)
+            return choice.Roller(plain, host.OnHost(f), Rolls.SMALL_BATCHES)(*args)
 
     return jax.jit(rolled)

@@ -16,7 +16,6 @@ A family is one transform of programs with one structure, and a member is one ch
 
 import collections
 import enum
-import functools
 import threading
 import weakref
 from collections.abc import Callable, Hashable
@@ -123,10 +122,7 @@ class _Member:
         function.__name__ = function.__qualname__ = name
         self.jitted = jax.jit(function, inline=True)
         self.on_host = host.OnHost(function)
-        self._rolled = None
-        if rolls:
-            as_loop = functools.partial(rolled.rolled, self.jitted, self.on_host, rolls)
-            self._rolled = jax.jit(functools.wraps(function)(as_loop), inline=True)
+        self._rolled = rolls and rolled.Roller(self.jitted, self.on_host, rolls)
         self.watchers: list[weakref.ref[Any]] = []
         self.runners: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 

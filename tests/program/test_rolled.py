@@ -56,6 +56,11 @@ def on_arrays(x):
         *(lax.dynamic_slice(x, (1, 9, 1), (1, 2, 2)), x.at[1, 1:].set(x[0, :2]), x[:0]),
         *(x.at[:, i].get(mode="clip"), x.at[:, :, i].get(mode="fill", fill_value=5)),
         *(x.at[:, :, i[1:]].set(0.0), jnp.where(jnp.arange(4) > 1, x, 2), jnp.eye(2) + 1),
+        *(f(x, 2) for f in (jnp.argmax, jnp.argmin, lax.cumsum, lax.cummax, lax.cummin)),
+        *(jnp.argmax(jnp.where(tests, np.nan, x), 1), lax.cumsum(x, 1, reverse=True)),
+        *(x.at[:, i].add(x[:, :1], mode=mode) for mode in ("clip", "drop")),
+        *(x.at[i, 0].max(x[0].T[:, :1]), x.at[i].min(0), tests.at[:, :, i].max(tests)),
+        *(x[:0].sum(0), x[:, :0].prod(), tests[:0].all(), lax.reduce_max(x[:0], (0,))),
         *(jnp.einsum("bij,bkj->bki", x, x), jnp.einsum("ibj,jb->ib", x, x[0].T), x[0] @ x[1, 0]),
     ]
 
@@ -78,8 +83,37 @@ def test_constants_are_folded_outward(dtype):
     assert y.lo == 0 and np.finfo(dtype).tiny <= y.hi < 4 * np.finfo(dtype).tiny
 
 
+ROLLED = {
+    "an index array": lambda x: x[np.array([1, 0, 1])],
+    "a scatter": lambda x: x.at[np.array([1, 1])].add(x).at[np.array([0])].set(0.5),
+    "softmax": jax.nn.softmax,
+    "cumsum": jnp.cumsum,
+    "a small matrix": lambda x: np.float32([[1, 2], [3, -4]]) @ x,
+}
+
+
+@pytest.mark.parametrize("g", ROLLED.values(), ids=ROLLED)
+def test_common_operations_are_rolled(g):
+    gradient = jaxnsd.interval_grad(lambda x: chain(g(x), 4))
+    assert is_rolled(gradient, boxes())
+    ours, theirs = (tier(gradient)(boxes()) for tier in (quick_jit, host.OnHost))
+    chex.assert_trees_all_close(ours, theirs, rtol=1e-5, atol=1e-30)
+
+
+def test_indices_that_were_compiled_in_do_not_go_stale(always_compiled, compilations):
+    f = lambda x, i: chain(x[i], 12)
+    for i in np.int32([[0, 0], [1, 1], [0, 1]]):
+        staged = quick_jit(lambda x, i=i: interval(f)(x, i))
+        chex.assert_trees_all_close(
+            staged(boxes()), host.OnHost(interval(f))(boxes(), i), rtol=1e-5
+        )
+        compilations.clear()
+        interval(f)(boxes(), i)
+    assert not compilations
+
+
 UNROLLED = {
-    "an index that moves": lambda x: x[jnp.argmax(x)],
+    "an index that moves": lambda x: x[jnp.argmax(x) % 2],
     "a sort": jnp.sort,
     "half precision": lambda x: x.astype("float16"),
     "a random number": lambda x: x + jax.random.normal(jax.random.key(0)),

@@ -16,7 +16,7 @@ written again, and the loop computes what the host would, with XLA's arithmetic.
 - `choice` says when rolling pays.
 """
 
-from jaxnsd._program.rolled.choice import Rolls, is_open, rolled, suits
+from jaxnsd._program.rolled.choice import Roller, Rolls, is_open, suits
 from jaxnsd._program.rolled.loop import as_one_kernel
 
-__all__ = ["Rolls", "as_one_kernel", "is_open", "rolled", "suits"]
+__all__ = ["Roller", "Rolls", "as_one_kernel", "is_open", "suits"]

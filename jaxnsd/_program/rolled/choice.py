@@ -5,23 +5,28 @@ where a plain program pays for each array. So it suits long programs on small ar
 """
 
 import enum
+import functools
 import math
 import os
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
+from jax.core import Tracer
 
 from jaxnsd._program import host
-from jaxnsd._program.compat import active_traces
+from jaxnsd._program.compat import active_traces, is_eager
 from jaxnsd._program.devices import is_local
+from jaxnsd._program.families import is_float
+from jaxnsd._program.host.routine import is_real
 from jaxnsd._program.host.staging import tracing
 from jaxnsd._program.host.tiers import count_primitives
 from jaxnsd._program.ir import Program
 from jaxnsd._program.packing import size
 from jaxnsd._program.rolled.primitive import Rolled
 from jaxnsd._program.rolled.scalars import taken_apart
-from jaxnsd._program.rolled.table import tabulated
+from jaxnsd._program.rolled.table import Table, tabulated
 
 # A program with fewer primitives than this compiles as quickly in its plain form.
 FEWEST = 1000
@@ -64,27 +69,75 @@ def is_open() -> bool:
     return not is_shut and jax.default_backend() == "cpu"
 
 
-def rolled(plain: Callable[..., Any], on_host: host.OnHost, rolls: Rolls, *args: Any) -> Any:
-    """`plain(*args)`, as a loop if that is possible and pays. `on_host` is the same function."""
-    leaves, structure = jax.tree.flatten(args)
-    avals = tuple(map(jax.typeof, leaves))
-    if not (all(map(is_local, avals)) and size(avals)):
-        return plain(*args)
-    traced = on_host.trace(*args)
-    if (length := count_primitives(traced.jaxpr)) < FEWEST:
-        return plain(*args)
-    try:
-        table = tabulated(*taken_apart(traced.jaxpr, ELEMENTS * length), size(avals))
-    except host.NeedsCompiler:
-        return plain(*args)
-    if table.num_primitives > COMPILED * length or not 1 < len(table.code) <= INSTRUCTIONS * length:
-        return plain(*args)
+class _Known(NamedTuple):
+    """An array that is compiled in, in a form that can be hashed."""
+
+    data: bytes
+    dtype: np.dtype
+    shape: tuple[int, ...]
+
+    @staticmethod
+    def of(x: Any) -> "_Known | None":
+        """Indices must be known. Those that a staged call closes over are constants to XLA too."""
+        aval = jax.typeof(x)
+        is_index = is_real(aval) and is_local(aval) and not (is_float(aval) or aval.weak_type)
+        if isinstance(x, Tracer) or not is_index:
+            return None
+        return _Known(np.asarray(x, aval.dtype).tobytes(), aval.dtype, aval.shape)
+
+
+class Roller:
+    """Calls `plain`, as a loop if that is possible and pays. `on_host` is the same function."""
+
+    def __init__(self, plain: Callable[..., Any], on_host: host.OnHost, rolls: Rolls) -> None:
+        call = functools.partial(_with_known, plain, on_host, rolls)
+        call.__name__ = plain.__name__  # pyright: ignore[reportAttributeAccessIssue]
+        self._jitted = jax.jit(call, static_argnums=(0, 1), inline=True)
+
+    def __call__(self, *args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+        known = tuple(None if is_eager() else _Known.of(x) for x in leaves)
+        return self._jitted(
+            structure, known, *(x for x, k in zip(leaves, known, strict=True) if not k)
+        )
+
+
+def _with_known(
+    plain: Callable[..., Any],
+    on_host: host.OnHost,
+    rolls: Rolls,
+    structure: Any,
+    known: Sequence[_Known | None],
+    *others: Any,
+) -> Any:
+    """The known arrays are no operands of the primitive, so nothing can replace them."""
+    values = [k and np.frombuffer(k.data, k.dtype).reshape(k.shape) for k in known]
     has_x64 = jax.enable_x64.value
 
-    def flat(*leaves: Any) -> list[Any]:
-        with tracing(False), jax.enable_x64(has_x64):
-            return jax.tree.leaves(plain(*structure.unflatten(leaves)))
+    def whole(others: Sequence[Any]) -> Any:
+        rest = iter(others)
+        return structure.unflatten([next(rest) if x is None else x for x in values])
 
-    results, unmapped = tuple(traced.jaxpr.out_avals), ((),) * len(leaves)
-    call = Rolled(table, flat, results, rolls.largest_batch, (), unmapped)
-    return traced.out_tree.unflatten(call(*leaves))
+    def flat(*others: Any) -> list[Any]:
+        with tracing(False), jax.enable_x64(has_x64):
+            return jax.tree.leaves(plain(*whole(others)))
+
+    avals = [*map(jax.typeof, others)]
+    if all(map(is_local, avals)) and size(avals):
+        traced = on_host.trace(*whole(others))
+        if table := _table(traced.jaxpr, values, size(avals)):
+            results, unmapped = tuple(traced.jaxpr.out_avals), ((),) * len(others)
+            call = Rolled(table, flat, results, rolls.largest_batch, (), unmapped)
+            return traced.out_tree.unflatten(call(*others))
+    return plain(*whole(others))
+
+
+def _table(jaxpr: Any, values: Sequence[Any], num_inputs: int) -> Table | None:
+    if (length := count_primitives(jaxpr)) < FEWEST:
+        return None
+    try:
+        table = tabulated(*taken_apart(jaxpr, values, ELEMENTS * length), num_inputs)
+    except host.NeedsCompiler:
+        return None
+    is_short = table.num_primitives <= COMPILED * length
+    return table if is_short and 1 < len(table.code) <= INSTRUCTIONS * length else None

@@ -5,14 +5,16 @@ host's own function for it, and one that computes adds a node for each element.
 """
 
 import functools
+import itertools
 import math
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jaxnsd._program.compat import to_program
 from jaxnsd._program.families import data_positions
@@ -36,15 +38,43 @@ _REDUCTIONS = {
     "reduce_and": lax.bitwise_and,
     "reduce_or": lax.bitwise_or,
 }
+_SCATTERS = {"scatter-add": lax.add, "scatter-max": lax.max, "scatter-min": lax.min}
 
 
-def taken_apart(jaxpr: Any, most: float = math.inf) -> tuple[Graph, list[Numbers]]:
-    """A graph whose first nodes are the elements of the inputs, and the nodes of each output.
+def _position(extreme: Any, x: Array, axes: tuple[int], index_dtype: Any) -> Array:
+    """The first of the extreme elements, or the first NaN."""
+    places = lax.broadcasted_iota(index_dtype, x.shape, *axes)
+    is_extreme = (x == extreme(x, axes, keepdims=True)) | (x != x)
+    return jnp.where(is_extreme, places, places.max()).min(axes)
 
+
+def _running(combine: Any, x: Array, axis: int, reverse: bool) -> Array:
+    step = -1 if reverse else 1
+    return jnp.stack([*itertools.accumulate(lax.unstack(x, axis)[::step], combine)][::step], axis)
+
+
+# These are written in the operations that are taken apart.
+_SPELT_OUT: dict[str, Callable[..., Array]] = {
+    "argmax": functools.partial(_position, jnp.max),
+    "argmin": functools.partial(_position, jnp.min),
+    "cumsum": functools.partial(_running, lax.add),
+    "cummax": functools.partial(_running, lax.max),
+    "cummin": functools.partial(_running, lax.min),
+}
+
+
+def taken_apart(
+    jaxpr: Any, values: Sequence[Any], most: float = math.inf
+) -> tuple[Graph, list[Numbers]]:
+    """A graph, and its nodes for each output. `values` has a constant or None for each input.
+
+    The first nodes are the elements of the inputs that have None.
     Raises `NeedsCompiler` for an operation that has no such form, or past the `most` elements.
     """
     program, builder = to_program(jaxpr), _Builder(most)
-    inputs = [builder.input(var) for var in program.inputs]
+    pairs = [*zip(program.inputs, values, strict=True)]
+    free = {var: builder.input(var) for var, x in pairs if x is None}
+    inputs = [free[var] if x is None else builder.constants(x, var) for var, x in pairs]
     return builder.graph, builder.run(program, inputs)
 
 
@@ -64,9 +94,9 @@ class _Builder:
 
     def _read(self, atoms: Sequence[Atom], values: Sequence[Any]) -> list[Numbers]:
         pairs = zip(atoms, values, strict=True)
-        return [self._constants(x, a) if isinstance(a, Constant) else x for a, x in pairs]
+        return [self.constants(x, a) if isinstance(a, Constant) else x for a, x in pairs]
 
-    def _constants(self, value: Any, like: Atom) -> Numbers:
+    def constants(self, value: Any, like: Atom) -> Numbers:
         self._check(like)
         array = as_numpy(value, like.aval)
         self._spend(array.size)
@@ -129,7 +159,17 @@ class _Builder:
     def _computed(self, op: Op, args: list[Numbers]) -> Numbers:
         [out] = op.outputs
         if op.name == "iota":
-            return self._constants(arithmetic.iota(**op.params)(), out)
+            return self.constants(arithmetic.iota(**op.params)(), out)
+        if op.name in _REDUCTIONS and not args[0].size:
+            neutral = arithmetic.ON_ARRAYS[op.name](out.dtype, **op.params)
+            return self.constants(neutral and neutral(self._values(args[0], op.inputs[0])), out)
+        if op.name in _SPELT_OUT and args[0].size:
+            function = functools.partial(_SPELT_OUT[op.name], **op.params)
+            return self.run(to_program(jax.make_jaxpr(function)(op.inputs[0].aval)), args)[0]
+        if op.name in _SCATTERS and (op.name, out.dtype.kind) != ("scatter-add", "b"):
+            indices = self._values(args[1], op.inputs[1])
+            update = functools.partial(self._update, _binary(_SCATTERS[op.name], out.dtype))
+            return moves.scatter(update, **op.params)(args[0], indices, args[2])
         if op.name in _REDUCTIONS:
             return self._reduced(_REDUCTIONS[op.name], args[0], op.params["axes"], out)
         if op.name == "dot_general" and all(x.dtype == out.dtype != bool for x in op.inputs):
@@ -137,6 +177,11 @@ class _Builder:
         if args and (self._is_rule or op.name in _ELEMENTWISE):
             return self._applied(_operation(op), *args)
         raise NeedsCompiler
+
+    def _update(self, combine: Operation, flat: Numbers, places: Any, updates: Numbers) -> None:
+        self._spend(updates.size)
+        for place, update in zip(places.tolist(), updates.tolist(), strict=True):
+            flat[place] = self.graph.apply(combine, int(flat[place]), update)
 
     def _reduced(self, combine: Any, x: Numbers, axes: Sequence[int], out: Atom) -> Numbers:
         if not x.size:
@@ -178,7 +223,7 @@ _RECIPES: weakref.WeakKeyDictionary[Any, list[Recipe]] = weakref.WeakKeyDictiona
 def _recipes(rule: Any) -> list[Recipe]:
     """For each result of a rule, a function that adds it to a graph, given the operands there."""
     if rule not in _RECIPES:
-        graph, outputs = taken_apart(rule.jaxpr)
+        graph, outputs = taken_apart(rule.jaxpr, [None] * len(rule.jaxpr.in_avals))
         _RECIPES[rule] = [_recipe(graph, y.item()) for y in outputs]
     return _RECIPES[rule]
 
