@@ -19,11 +19,12 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from jaxnsd._clarke.core.perturbed import as_perturbed, count_levels, value_of
+from jaxnsd._clarke.core.perturbed import as_perturbed, count_levels, tangent_dtype, value_of
 from jaxnsd._clarke.limit import crossing
 from jaxnsd._clarke.limit.choices import TIE_BREAKERS
 from jaxnsd._clarke.limit.interpreter import LimitInterpreter
 from jaxnsd._clarke.limit.roles import Roles
+from jaxnsd._clarke.limit.tangents import Tangents, tangents_from_result
 from jaxnsd._floats import kept_in_memory
 from jaxnsd._operations import ELEMENTWISE
 from jaxnsd._program import (
@@ -35,6 +36,7 @@ from jaxnsd._program import (
     Tallying,
     Values,
     is_explicitly_sharded,
+    is_float,
     manual_axes,
     placed_like,
     sum_over_devices,
@@ -192,11 +194,23 @@ class _Corrector(LimitInterpreter):
             return [self._known[x] for x in op.outputs]
         return [self._reuse(x, y) for x, y in zip(op.outputs, super().step(op, args), strict=True)]
 
+    def _tangents(self, op: Op, args: Values) -> Tangents:
+        if self._is_enough(op):
+            return tangents_from_result(op, self._known[op.outputs[0]], *args)
+        return super()._tangents(op, args)
+
+    def _is_enough(self, op: Op) -> bool:
+        """Whether the plain result gives the derivative. XLA stores these, which are costly."""
+        if op.name not in ("exp", "rsqrt") or (out := op.outputs[0]) in self.roles.unstable:
+            return False
+        return out in self._known and is_float(out) and out.dtype == tangent_dtype(out.dtype)
+
     def _is_cheap(self, op: Op) -> bool:
         if op.name in MOVEMENT or op.name == "iota":
             return op.name != "stop_gradient"
         moves = any(x in self.roles.moving for x in op.inputs)
-        return op.name in ELEMENTWISE and moves and op.outputs[0] not in self._in_memory
+        is_stored = self._is_enough(op) or op.outputs[0] in self._in_memory
+        return op.name in ELEMENTWISE and moves and not is_stored
 
     def _reuse(self, var: Atom, output: Any) -> Any:
         field = "plain" if var in self.roles.unstable else "value"

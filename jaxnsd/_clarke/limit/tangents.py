@@ -29,6 +29,7 @@ from jaxnsd._clarke.core.perturbed import (
     tangents_of,
     value_of,
 )
+from jaxnsd._operations import record_of
 from jaxnsd._program import (
     IDENTITIES,
     Op,
@@ -95,11 +96,24 @@ def smooth_tangents(op: Op, args: Sequence[Any]) -> Tangents:
             images = jvp_along(function, values, tangents)
         except (NotImplementedError, ValueError, RuntimeError) as error:
             raise no_tangent(op) from error
-        if op.name in SINGULAR:  # A zero tangent stays zero at a pole, as in sqrt(relu(-1)).
-            still = functools.reduce(jnp.logical_and, (dx == 0 for dx in tangents.values()))
-            images = [jnp.where(still, 0, images[0])]
-        by_level.append(images)
+        by_level.append(_kept_still(op, images, tangents))
     return by_output(op, by_level)
+
+
+def tangents_from_result(op: Op, result: Any, x: Any) -> Tangents:
+    """`smooth_tangents` of a real function of `x` alone, without computing its `result` again."""
+    record = record_of(op)
+    assert record
+    factor = record.partials[0](result, value_of(x))
+    return by_output(op, [_kept_still(op, [factor * dx[0]], dx) for dx in operand_tangents([x])])
+
+
+def _kept_still(op: Op, images: Values, tangents: dict[int, Any]) -> Values:
+    """A zero tangent stays zero at a pole, as in sqrt(relu(-1))."""
+    if op.name not in SINGULAR:
+        return images
+    still = functools.reduce(jnp.logical_and, (dx == 0 for dx in tangents.values()))
+    return [jnp.where(still, 0, images[0])]
 
 
 def _eigenvalues_alone(op: Op, matrix: Any) -> Values:
