@@ -13,7 +13,7 @@ from jaxnsd._program.host import meter
 from tests.quick import OPTIONS, on_host, quick_jit
 
 jax.config.update("jax_num_cpu_devices", 4)
-# A line of Python for each instruction would take a third of the time of lowering.
+# Lowering is quicker without pytest's deep stack in the location of every instruction.
 jax.config.update("jax_include_full_tracebacks_in_locations", False)
 # Tracing makes millions of objects, and few cycles.
 gc.set_threshold(200_000, 20, 20)

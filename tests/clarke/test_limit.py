@@ -236,3 +236,15 @@ def test_factored_direction_gives_the_limit_of_a_network():
     for ours, wrapped, expected in zip(*both(jax.random.split(jax.random.key(0), 4)), strict=True):
         np.testing.assert_allclose(ours, expected, atol=1e-4)
         np.testing.assert_allclose(wrapped, expected, atol=1e-4)
+
+
+def test_a_tie_in_a_column_is_found_beside_a_wider_layer_or_an_empty_one():
+    def f(c, x):
+        column = jax.nn.relu(x[:, :1] @ c) - jax.nn.relu(-x[:, :1] @ c)
+        flat = jax.nn.relu(x - 2 + column).sum() + jax.nn.relu(x[:, :0] * c).sum()
+        return jnp.log1p(column).sum() + flat
+
+    gradient, c = jax.jit(clarke_grad(f)), np.zeros((1, 1), "float32")
+    any_batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 3"), "float32")
+    for run in (gradient, jax.export.export(gradient)(c, any_batch).call):
+        assert run(c, np.ones((5, 3), "float32")) == 5

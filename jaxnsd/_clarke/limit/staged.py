@@ -163,11 +163,11 @@ def _merged(masks: Sequence[Any]) -> Values:
         if is_explicitly_sharded(part) or varying_axes(part) != varying_axes(whole):
             return jax.typeof(part) == jax.typeof(whole)
         sizes = zip(part.shape, whole.shape, strict=True)
-        return part.ndim == whole.ndim and all(n in (1, m) for n, m in sizes)
+        return part.ndim == whole.ndim and all(n == m or (n == 1 and m != 0) for n, m in sizes)
 
     merged: Values = []
-    for mask in sorted(masks, key=lambda mask: -mask.size):
-        i = next((i for i, whole in enumerate(merged) if fits(mask, whole)), len(merged))
+    for mask in masks:
+        i = next((i for i, x in enumerate(merged) if fits(mask, x) or fits(x, mask)), len(merged))
         merged[i : i + 1] = [merged[i] | mask if merged[i:] else mask]
     return merged
 
@@ -195,12 +195,12 @@ class _Corrector(LimitInterpreter):
         return [self._reuse(x, y) for x, y in zip(op.outputs, super().step(op, args), strict=True)]
 
     def _tangents(self, op: Op, args: Values) -> Tangents:
-        if self._is_enough(op):
+        if self._has_derivative_in_result(op):
             return tangents_from_result(op, self._known[op.outputs[0]], *args)
         return super()._tangents(op, args)
 
-    def _is_enough(self, op: Op) -> bool:
-        """Whether the plain result gives the derivative. XLA stores these, which are costly."""
+    def _has_derivative_in_result(self, op: Op) -> bool:
+        """XLA stores such a result, and would compile a kernel to compute it again."""
         if op.name not in ("exp", "rsqrt") or (out := op.outputs[0]) in self.roles.unstable:
             return False
         return out in self._known and is_float(out) and out.dtype == tangent_dtype(out.dtype)
@@ -209,7 +209,7 @@ class _Corrector(LimitInterpreter):
         if op.name in MOVEMENT or op.name == "iota":
             return op.name != "stop_gradient"
         moves = any(x in self.roles.moving for x in op.inputs)
-        is_stored = self._is_enough(op) or op.outputs[0] in self._in_memory
+        is_stored = self._has_derivative_in_result(op) or op.outputs[0] in self._in_memory
         return op.name in ELEMENTWISE and moves and not is_stored
 
     def _reuse(self, var: Atom, output: Any) -> Any:

@@ -15,6 +15,7 @@ import functools
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxnsd._clarke.core.calls import has_custom_rule, is_determinant, is_hypot, is_smooth
@@ -75,7 +76,9 @@ def is_affordable(program: Program, extrapolate: bool | None) -> bool:
     if any(op.has_effects and (op.outputs or any(x.is_ref for x in op.inputs)) for op in ops):
         return False
     if extrapolate is None:
-        return len(ops) <= _MOST_OPS and _elements(program) <= _MOST_ELEMENTS
+        elements = _elements(program)
+        is_bounded = not jax.export.is_symbolic_dim(elements)
+        return len(ops) <= _MOST_OPS and is_bounded and elements <= _MOST_ELEMENTS
     return extrapolate
 
 

@@ -96,7 +96,7 @@ class Roller:
 
     def __call__(self, *args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
-        known = tuple(None if is_eager() else _Known.of(x) for x in leaves)
+        known = (None,) * len(leaves) if is_eager() else tuple(map(_Known.of, leaves))
         return self._jitted(
             structure, known, *(x for x, k in zip(leaves, known, strict=True) if not k)
         )
