@@ -15,7 +15,7 @@ and `Where`, a choice by one comparison, with its branches as programs.
 
 from jaxnsd._kinks.continuity import branch_ends, gap, jumps, provably_meet
 from jaxnsd._kinks.domains import first_formulas, has_alternatives
-from jaxnsd._kinks.known import KNOWN, Known
+from jaxnsd._kinks.known import KNOWN, Known, is_log_beta
 from jaxnsd._kinks.normalise import normalise
 from jaxnsd._kinks.rewriter import (
     Atoms,
@@ -43,6 +43,7 @@ __all__ = [
     "gap",
     "has_alternatives",
     "is_elementwise",
+    "is_log_beta",
     "is_stretch",
     "jumps",
     "literal",

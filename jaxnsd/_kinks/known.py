@@ -12,10 +12,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.scipy import special
 
 from jaxnsd._kinks.rewriter import literal
 from jaxnsd._operations import RECORDS, names, small_det
-from jaxnsd._program import Atom, Keyed, Op, Program, is_float, trace
+from jaxnsd._program import Atom, Keyed, Op, Program, calls_jax, is_float, trace
 
 # For the functions of arrays, the least rank of each argument.
 _RANKS = {"interp": (0, 1, 1), "solve": (2, 1), "det": (2,), "slogdet": (2,)}
@@ -88,6 +89,19 @@ def with_nan_tests(call: Op) -> Callable[..., Any] | None:
     return formula if _is_elementwise(name, call) else None
 
 
+def is_log_beta(call: Op) -> bool:
+    """Whether `call` is `betaln`, in a version of JAX that reads the bits of its operands."""
+    if not calls_jax(call, "log-beta") or (len(call.inputs), len(call.outputs)) != (2, 1):
+        return False
+    spreads = (op for op in call.all_ops() if op.name == "broadcast_in_dim")
+    return all(map(_is_as_in_numpy, spreads)) and _has_formula(special.betaln, call)
+
+
+def _is_as_in_numpy(broadcast: Op) -> bool:
+    axes, rank = broadcast.params["broadcast_dimensions"], len(broadcast.outputs[0].shape)
+    return tuple(axes) == tuple(range(rank - len(axes), rank))
+
+
 def _factorises(call: Op) -> bool:
     return any(op.name == "lu" for op in call.all_ops())
 
@@ -127,21 +141,25 @@ def _function(name: str) -> Any:
 
 
 def _is_elementwise(name: str, call: Op) -> bool:
-    body = call.bodies[0]
     if name not in (*_ELEMENTWISE, *_IGNORING_NAN) or len(call.inputs) > 2:
         return False
     if {(), *(atom.shape for atom in call.inputs)} != {(), call.outputs[0].shape}:
         return False
+    return _has_formula(_function(name), call)
+
+
+def _has_formula(function: Callable[..., Any], call: Op) -> bool:
+    [body] = call.bodies
     types = tuple((var.dtype, var.aval.weak_type) for var in body.inputs)
-    return _formula(body) == _reference(name, types, jax.enable_x64.value)
+    return _formula(body) == _reference(function, types, jax.enable_x64.value)
 
 
 @functools.cache
-def _reference(name: str, types: tuple[tuple[Any, bool], ...], x64: bool) -> Hashable:
+def _reference(function: Any, types: tuple[tuple[Any, bool], ...], x64: bool) -> Hashable:
     scalars = [jax.ShapeDtypeStruct((), dtype, weak_type=weak) for dtype, weak in types]
     try:
         with jax.numpy_dtype_promotion("standard"):
-            return _formula(trace(_function(name), *scalars).program)
+            return _formula(trace(function, *scalars).program)
     except (TypeError, ValueError):  # JAX's function takes no such arguments.
         return None
 

@@ -10,6 +10,7 @@ from jaxnsd._operations.arrays import product_by_halves
 from jaxnsd._operations.kinks import Vocabulary
 from jaxnsd._operations.linear_algebra import eigenvalues, projectors, small_det
 from jaxnsd._operations.primitives import (
+    batch_elementwise,
     impulse,
     intersect,
     meet,
@@ -55,6 +56,7 @@ __all__ = [
     "Kind",
     "Record",
     "Vocabulary",
+    "batch_elementwise",
     "chain_ends",
     "eigenvalues",
     "flattened",

@@ -13,6 +13,17 @@ from jax.interpreters import ad, batching, mlir
 from jaxnsd._operations.record import REALS, Kind, family
 
 
+def batch_elementwise(primitive: Primitive) -> None:
+    """Give `vmap` its rule for a primitive whose operands and result have one shape."""
+
+    def batch(args: Any, axes: Any, **params: Any) -> tuple[Array, int]:
+        size = next(x.shape[axis] for x, axis in zip(args, axes, strict=True) if axis is not None)
+        aligned = (batching.bdim_at_front(x, a, size) for x, a in zip(args, axes, strict=True))
+        return primitive.bind(*aligned, **params), 0
+
+    batching.primitive_batchers[primitive] = batch
+
+
 def _define(name: str, formula: Callable[..., Array], *, is_identity: bool = False) -> Primitive:
     """A primitive on operands of one shape. An identity passes on its first operand's tangent."""
     primitive = Primitive(name)
@@ -23,12 +34,7 @@ def _define(name: str, formula: Callable[..., Array], *, is_identity: bool = Fal
     def _(first: Any, *_: Any, dtype: Any = None) -> Any:
         return first if dtype is None else first.update(dtype=dtype, weak_type=False)
 
-    def batch(args: Any, axes: Any, **params: Any) -> tuple[Array, int]:
-        size = next(x.shape[axis] for x, axis in zip(args, axes, strict=True) if axis is not None)
-        aligned = (batching.bdim_at_front(x, a, size) for x, a in zip(args, axes, strict=True))
-        return primitive.bind(*aligned, **params), 0
-
-    batching.primitive_batchers[primitive] = batch
+    batch_elementwise(primitive)
     if is_identity:
         ad.primitive_jvps[primitive] = lambda xs, ts: (primitive.bind(*xs), ts[0])
     else:

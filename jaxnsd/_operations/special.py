@@ -113,7 +113,12 @@ RECORDS = [
     smooth("gammasgn", function=jsp.gammasgn),  # It is constant between the poles.
     _incomplete_gamma("igamma", 1),
     _incomplete_gamma("igammac", -1),
-    *family("regularized_incomplete_beta zeta", Kind.SMOOTH, is_elementwise=True, is_singular=True),
+    *family(
+        "log_beta regularized_incomplete_beta zeta",
+        Kind.SMOOTH,
+        is_elementwise=True,
+        is_singular=True,
+    ),
     elementwise(
         "bessel_i0e",
         Kind.KINK,

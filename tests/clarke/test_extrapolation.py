@@ -6,9 +6,11 @@ import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 import pytest
+import scipy.special
 from jax import lax
 from jax.nn import relu
 from jax.numpy.linalg import norm
+from jax.scipy.special import betaln
 from jax.sharding import PartitionSpec as P
 
 import jaxnsd
@@ -331,3 +333,15 @@ def test_the_report_warns_wherever_rounding_spoils_the_gradient(top):
     trusted = lambda xs: [slope for is_trusted, slope in map(judge, xs) if is_trusted]
     np.testing.assert_allclose(trusted(np.geomspace(1e-9, 1e-5, 500, dtype="f4")), 0.5, 0.2)
     assert len(trusted(np.geomspace(0.05, 3, 50, dtype="f4"))) == 50
+
+
+def test_betaln_in_a_kink_and_in_a_quotient(x64):
+    """Its tangent settles a tie, and it is evaluated beside a 0 / 0."""
+    b, psi = np.array([2.0, 3.5]), scipy.special.polygamma
+    rise = lambda x: (betaln(1.25 + x, b) - betaln(1.25 + 0 * x, b)).sum()
+    f = lambda x: 100 * relu(-rise(x[0])) + (betaln(1.25 + x[1], b) * exprel(x[1])).sum()
+    slope = (psi(0, 1.25) - psi(0, 1.25 + b)).sum()
+    smooth = slope + scipy.special.betaln(1.25, b).sum() / 2
+    gradient = quick_jit(lambda d: clarke_grad(f, direction=d)(np.zeros(2)))
+    close(gradient(np.array([1.0, 1.0])), [-100 * slope, smooth])
+    close(gradient(np.array([-1.0, 1.0])), [0, smooth])

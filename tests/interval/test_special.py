@@ -69,3 +69,9 @@ def test_ndtri_is_told_from_its_derivative_and_from_its_neighbours():
     exact = x, scipy.special.ndtri(p / 2), np.sqrt(2 * np.pi) * np.exp(x**2 / 2)
     for found, y in zip(interval(f)(Interval(p, p)), exact, strict=True):
         np.testing.assert_allclose([found.lo, found.hi], [y, y], rtol=1e-3)
+
+
+def test_betaln_of_a_row_and_a_column(x64):
+    a, b = np.array([0.25, 1.5, 7.0]), np.array([[0.5], [3.0]])
+    found = interval(jsp.betaln)(Interval(a, a + 1e-9), Interval(b, b + 1e-9))
+    assert scipy.special.betaln(a + 5e-10, b + 5e-10) in found and found.width.max() < 1e-6

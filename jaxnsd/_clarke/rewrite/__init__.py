@@ -12,5 +12,6 @@ uses:
 | `guards` | Any other guarded singularity | `v / where(r == 0, 1, r)` |
 | `doubts` | Where none of these may find the limit | `eigh`, `x * x > 0` |
 | `diagonals` | An element less itself | `x[:, None] - x` |
+| `log_beta` | A smooth function with hundreds of comparisons | `betaln` |
 | `platforms` | Another platform's branch, without a derivative | A GPU kernel |
 """

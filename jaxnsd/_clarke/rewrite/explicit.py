@@ -35,6 +35,7 @@ from jaxnsd._clarke.limit.roles import moving_atoms
 from jaxnsd._clarke.rewrite.diagonals import subtract
 from jaxnsd._clarke.rewrite.doubts import COUNTERS, Doubts
 from jaxnsd._clarke.rewrite.guards import Guards
+from jaxnsd._clarke.rewrite.log_beta import sealed_log_betas
 from jaxnsd._clarke.rewrite.norms import Norm, find_norms
 from jaxnsd._clarke.rewrite.platforms import differentiable_branch
 from jaxnsd._clarke.rewrite.quotients import find_quotients
@@ -106,7 +107,7 @@ class Explicit(Tallying):
         activations: set[Atom] = {
             inner.outputs[0] for op in calls if is_activation(op) for inner in op.all_ops()
         }
-        program = mark_lineax(program).inline(
+        program = sealed_log_betas(mark_lineax(program)).inline(
             lambda op: not is_plain_call(op) or is_hypot(op) or is_smooth(op) or keep(op)
         )
         self._program, self._reverse = program, reverse
