@@ -22,7 +22,7 @@ def on_host(f):
     return lambda *args: (in_numpy.attempt(account, *args) or [compiled(*args)])[0]
 
 
-def in_a_loop(f):
+def always_rolled(f):
     """Rolled, whether or not that pays. It fails if any of it would run as the plain program."""
 
     def plain(*args):

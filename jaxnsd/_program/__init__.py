@@ -67,7 +67,7 @@ from jaxnsd._program.indexing import (
     scatter_targets,
     unpromised,
 )
-from jaxnsd._program.interpreter import Interpreter, Values
+from jaxnsd._program.interpreter import Interpreter, Values, run_by
 from jaxnsd._program.ir import Atom, Constant, Op, Program, Var
 from jaxnsd._program.key import Keyed, key_of
 from jaxnsd._program.loops import (
@@ -146,6 +146,7 @@ __all__ = [
     "record",
     "rests_on_user_code",
     "rule_parts",
+    "run_by",
     "scan_operands",
     "scan_options",
     "scan_order",

@@ -1,6 +1,7 @@
 """Running a program on another kind of number, through calls and control flow."""
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
@@ -12,6 +13,16 @@ from jaxnsd._program.ir import Op, Program
 from jaxnsd._program.loops import scan_operands, scan_options, scan_results, while_operands
 
 Values = list[Any]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _RunBy(Program):
+    function: Callable[[Values], Values]
+
+
+def run_by(body: Program, function: Callable[[Values], Values]) -> Program:
+    """A body that `Interpreter.run` hands to `function`, which may take and give other values."""
+    return _RunBy(body.inputs, body.ops, body.outputs, function)
 
 
 class _MoreLifted(Exception):
@@ -79,6 +90,8 @@ class Interpreter(abc.ABC):
         return any(map(self.owns, args))
 
     def run(self, program: Program, args: Sequence[Any]) -> Values:
+        if isinstance(program, _RunBy):
+            return program.function(list(args))
         return program.run(args, self.step)
 
     def step(self, op: Op, args: Values) -> Values:

@@ -5,7 +5,7 @@ body is wrapped to take them as one more operand, and to return them as one more
 """
 
 import dataclasses
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import jax
@@ -13,20 +13,9 @@ import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
 from jaxnsd._program.devices import manual_axes, sum_over_devices, vary
-from jaxnsd._program.interpreter import Interpreter, Values
+from jaxnsd._program.interpreter import Interpreter, Values, run_by
 from jaxnsd._program.ir import Op, Program, Var
 from jaxnsd._program.loops import scan_operands, while_operands
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Threaded(Program):
-    """A body that is run by calling `function`, which takes the tally among its arguments."""
-
-    function: Callable[[Values], Values]
-
-
-def _threaded(body: Program, function: Callable[[Values], Values]) -> _Threaded:
-    return _Threaded(body.inputs, body.ops, body.outputs, function)
 
 
 class Tallying(Interpreter):
@@ -42,11 +31,6 @@ class Tallying(Interpreter):
     def count(self, counter: Hashable, events: Any) -> None:
         """Add the number of true elements of `events`."""
         self.tally = {**self.tally, counter: self.tally[counter] + jnp.sum(events, dtype="int32")}
-
-    def run(self, program: Program, args: Sequence[Any]) -> Values:
-        if isinstance(program, _Threaded):
-            return program.function(list(args))
-        return super().run(program, args)
 
     def cond(self, op: Op, args: Values) -> Values:
         bodies = tuple(self._passing(body, len(body.inputs)) for body in op.bodies)
@@ -80,7 +64,7 @@ class Tallying(Interpreter):
 
         if not self.tally:
             return super().while_loop(op, args)
-        bodies = (_threaded(test, uncounted_test), _threaded(body, test_and_body))
+        bodies = (run_by(test, uncounted_test), run_by(body, test_and_body))
         op = dataclasses.replace(op, bodies=bodies)
         self.tally, *outputs = super().while_loop(op, [*test_consts, *consts, self.tally, *init])
         self.run(test, [*test_consts, *outputs])
@@ -95,7 +79,7 @@ class Tallying(Interpreter):
 
         before = self.tally
         params = {**op.params, "out_specs": (PartitionSpec(), *op.params["out_specs"])}
-        inner = dataclasses.replace(op, bodies=(_threaded(op.bodies[0], body),), params=params)
+        inner = dataclasses.replace(op, bodies=(run_by(op.bodies[0], body),), params=params)
         inside, *outputs = super().shard_map(inner, args)
         self.tally = jax.tree.map(jnp.add, before, inside)
         return outputs
@@ -103,7 +87,7 @@ class Tallying(Interpreter):
     def _reset(self) -> None:
         self.tally = {key: vary(jnp.zeros((), "int32"), manual_axes()) for key in self.tally}
 
-    def _passing(self, body: Program, position: int) -> _Threaded:
+    def _passing(self, body: Program, position: int) -> Program:
         """`body`, taking the tally at `position` and returning it first."""
 
         def function(values: Values) -> Values:
@@ -111,4 +95,4 @@ class Tallying(Interpreter):
             outputs = self.run(body, values)
             return [self.tally, *outputs]
 
-        return _threaded(body, function)
+        return run_by(body, function)

@@ -9,7 +9,7 @@ from typing import Any
 import equinox as eqx
 
 from jaxnsd._linear import check_steps
-from jaxnsd._program import check_function
+from jaxnsd._program import Rolls, check_function
 from jaxnsd._slope.call import Call
 from jaxnsd._slope.methods import METHODS
 from jaxnsd._slope.results import bounds, expansion
@@ -129,9 +129,12 @@ def bound(
     if (steps := check_steps(steps)) and method not in ("linear", "best"):
         raise ValueError(f"`steps` improve a linear relaxation, and {method!r} has none.")
 
+    options = method, bool(componentwise), steps
+    rolls = Rolls.SMALL_BATCHES if method == "interval" else Rolls.ALL_BATCHES
+
     @functools.wraps(f, updated=())
     def bounded(box: Any, /, *args: Any, center: Any = None, **kwargs: Any) -> Any:
         call = Call.trace("bound", f, box, args, kwargs, center)
-        return call.boxed.unflatten(call.run(bounds, method, bool(componentwise), steps))
+        return call.boxed.unflatten(call.run(bounds, *options, rolls=rolls))
 
     return bounded

@@ -45,10 +45,11 @@ class Call(NamedTuple):
             center = [_center(z, x) for z, x in pairs if is_variable(x)]
         return Call(boxed, layout, center)
 
-    def run(self, function: Callable[..., Any], *static: Hashable) -> Any:
+    def run(
+        self, function: Callable[..., Any], *static: Hashable, rolls: Rolls = Rolls.ALL_BATCHES
+    ) -> Any:
         """`function(problem, *static)` for this call's `Centered` problem, compiled and cached."""
         operands, count = self.boxed.operands, self.layout.num_leaves
-        rolls = Rolls.SMALL_BATCHES if "interval" in static else Rolls.ALL_BATCHES
         static = user_rules(), function, static
         solve = compiled(_solve, self.boxed.program, *static, on_host=True, rolls=rolls)
         return solve(operands[:-count], operands[-count:], self.center)

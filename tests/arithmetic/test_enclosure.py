@@ -14,7 +14,7 @@ from jaxnsd._interval.arithmetic.activations import ACTIVATIONS
 from jaxnsd._interval.arithmetic.table import ELEMENTWISE_RULES
 from jaxnsd._interval.type import empty
 
-from ..quick import in_a_loop
+from ..quick import always_rolled
 from .exact import EXACT, cases
 from .oracle import assert_encloses, boxes, rounded_value
 from .test_integers import ONLY_FOR_INTEGERS
@@ -121,7 +121,7 @@ def test_every_rule_in_a_rolled_program(part, dtype):
         part::8
     ]
     every = lambda *xs: {name: rule_of(name)(*xs[: EXACT[name][0]]) for name in names}
-    loop = jax.jit(jax.vmap(in_a_loop(every)))
+    loop = jax.jit(jax.vmap(always_rolled(every)))
     for name in names:
         rule = lambda *xs, name=name: loop(*xs, *xs[:1] * (3 - len(xs)))[name]
         check(name, rule, dtype)

@@ -15,7 +15,7 @@ from jaxnsd import Interval, bound, interval, interval_hessian
 from jaxnsd._program import host
 from jaxnsd._program.rolled import choice
 
-from ..quick import in_a_loop, quick_jit
+from ..quick import always_rolled, quick_jit
 from .test_host import FLOATS, INTEGERS, on_floats, on_integers, pairs
 
 
@@ -38,7 +38,7 @@ def chain(x, length=30):
 def test_each_primitive_computes_what_it_does_alone(dtype, x64):
     f, values = (on_integers, INTEGERS) if dtype == "int32" else (on_floats, FLOATS)
     x, y = pairs(values, dtype).reshape(2, -1)
-    ours, theirs = jax.vmap(in_a_loop(host.elementwise(f)))(x, y), quick_jit(f)(x, y)
+    ours, theirs = jax.vmap(always_rolled(host.elementwise(f)))(x, y), quick_jit(f)(x, y)
     chex.assert_trees_all_equal_shapes_and_dtypes(ours, theirs)
     for i, (found, expected) in enumerate(zip(ours, theirs, strict=True)):
         rtol = 100 * np.finfo(found.dtype).eps if found.dtype.kind == "f" else 0
@@ -68,18 +68,18 @@ def on_arrays(x):
 def test_arrays_are_taken_apart_and_put_together():
     """Small whole numbers, whose sums are exact in any order."""
     x = np.random.default_rng(0).integers(-4, 5, (2, 3, 4)).astype("float32")
-    chex.assert_trees_all_equal(in_a_loop(on_arrays)(x), quick_jit(on_arrays)(x), strict=True)
+    chex.assert_trees_all_equal(always_rolled(on_arrays)(x), quick_jit(on_arrays)(x), strict=True)
 
 
 def test_the_bits_of_an_input_arrive_whole(x64):
     x = np.float32([1e-40, -1e-45, -0.0]), np.float64([1e-310, -5e-324, -0.0])
-    found = in_a_loop(lambda a, b: (-a, -b, a, b))(*x)
+    found = always_rolled(lambda a, b: (-a, -b, a, b))(*x)
     assert [np.asarray(y).tobytes() for y in found] == [y.tobytes() for y in (-x[0], -x[1], *x)]
 
 
 def test_constants_are_folded_outward(dtype):
     f = lambda x: x + jnp.exp(jnp.asarray(0.5, dtype)) / 3 * np.finfo(dtype).tiny.item() * 0.1
-    y = in_a_loop(interval(f))(Interval(0, 0, dtype=dtype))
+    y = always_rolled(interval(f))(Interval(0, 0, dtype=dtype))
     assert y.lo == 0 and np.finfo(dtype).tiny <= y.hi < 4 * np.finfo(dtype).tiny
 
 
@@ -169,7 +169,7 @@ def test_batches_of_any_size_and_axis(count):
 @pytest.mark.parametrize("count", [32, 100])
 def test_more_results_than_xla_leaves_to_one_thread(count, x64):
     x = np.random.default_rng(0).normal(size=(count, 80))
-    found = jax.vmap(in_a_loop(lambda x: x[:, None] - x))(x)
+    found = jax.vmap(always_rolled(lambda x: x[:, None] - x))(x)
     np.testing.assert_array_equal(found, x[:, :, None] - x[:, None])
 
 

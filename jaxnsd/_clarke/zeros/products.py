@@ -41,9 +41,9 @@ from jaxnsd._program import (
     Op,
     Program,
     Values,
-    Var,
     all_edges,
     is_inexact,
+    run_by,
 )
 
 CONTRACTIONS = ("dot_general", "conv_general_dilated")
@@ -122,7 +122,6 @@ class ZeroProducts(Interpreter):
         self._products = {op: product for op in program.all_ops() if (product := self._product(op))}
         self._tracked = self._atoms_to_track()
         self._value_is_finite: Any = np.True_
-        self._flags: set[Var] = set()
 
     def __call__(self, *args: Any) -> Values:
         inputs = [
@@ -235,19 +234,17 @@ class ZeroProducts(Interpreter):
         outer, [body] = self._value_is_finite, op.bodies
         if not isinstance(outer, jax.Array):
             return super().shard_map(op, args)
-        self._flags.add(flag := Var(jax.typeof(outer)))
-        specs = (PartitionSpec(), *op.params["in_specs"])
-        body = dataclasses.replace(body, inputs=(flag, *body.inputs))
-        op = dataclasses.replace(op, bodies=(body,), params={**op.params, "in_specs": specs})
+
+        def with_flag(values: Values) -> Values:
+            self._value_is_finite = values.pop(0)
+            return self.run(body, values)
+
+        params = {**op.params, "in_specs": (PartitionSpec(), *op.params["in_specs"])}
+        op = dataclasses.replace(op, bodies=(run_by(body, with_flag),), params=params)
         try:
             return super().shard_map(op, [outer, *args])
         finally:
             self._value_is_finite = outer
-
-    def run(self, program: Program, args: Sequence[Any]) -> Values:
-        if not self._flags.isdisjoint(program.inputs[:1]):
-            self._value_is_finite = args[0]
-        return super().run(program, args)
 
     def _behind_barrier(self, args: Values) -> Values:
         """As JAX lowers a checkpoint."""

@@ -31,7 +31,7 @@ from jaxnsd._interval.rules.values import (
     working_dtype,
 )
 from jaxnsd._interval.type import Interval, point
-from jaxnsd._program import Op
+from jaxnsd._program import Op, unpromised
 
 Scatter = Callable[..., Array]
 Combine = Callable[[Op, Interval, Array, Interval], Interval]
@@ -39,9 +39,8 @@ Combine = Callable[[Op, Interval, Array, Interval], Interval]
 
 def _at(op: Op, scatter: Scatter, indices: Array) -> Callable[[Array, Array], Array]:
     """One of `lax`'s scatters, with the geometry of `op`."""
-    numbers, mode = op.params["dimension_numbers"], op.params["mode"]
     # A candidate for an undecided index may break a promise to be in bounds.
-    mode = "drop" if mode == lax.GatherScatterMode.PROMISE_IN_BOUNDS else mode
+    numbers, mode = op.params["dimension_numbers"], unpromised(op).params["mode"]
     return lambda operand, updates: scatter(operand, indices, updates, numbers, mode=mode)
 
 

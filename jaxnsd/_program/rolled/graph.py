@@ -6,13 +6,16 @@ written. Constants are folded by the host's arithmetic, which keeps the same pro
 
 import dataclasses
 import functools
-from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+import operator
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jax import Array, lax
 
 from jaxnsd._program.host import arithmetic
+
+T = TypeVar("T")
 
 
 class Operation(NamedTuple):
@@ -55,13 +58,17 @@ class Formula:
     takes: tuple[np.dtype, ...]
 
     def __call__(self, *rows: Array) -> Array:
-        values = list(rows)
-        for _, function, operands, value in self.nodes[len(rows) :]:
-            if function:
-                values.append(function(*(values[i] for i in operands)))
-            elif value is not None:
-                values.append(lax.broadcast(value, rows[0].shape))
-        return values[-1]
+        return self.walk(rows, operator.call, lambda x: lax.broadcast(x, rows[0].shape))[-1]
+
+    def walk(
+        self, inputs: Sequence[T], apply: Callable[..., T], constant: Callable[[Any], T]
+    ) -> list[T]:
+        """What each node comes to, by `apply(function, *operands)` or `constant(value)`."""
+        found = list(inputs)
+        for _, function, operands, value in self.nodes[len(inputs) :]:
+            args = (found[i] for i in operands)
+            found.append(apply(function, *args) if function else constant(value))
+        return found
 
     @property
     def gives(self) -> np.dtype:
@@ -165,14 +172,10 @@ class Graph:
 def _trivial(formula: Formula, constants: tuple[bytes | None, ...]) -> int | np.ndarray | None:
     """What a formula comes to with some constant operands: another's position, or a constant."""
     graph = Graph()
-    numbers = [
+    inputs = [
         graph.input(dtype) if x is None else graph.constant(np.frombuffer(x, dtype).reshape(()))
         for x, dtype in zip(constants, formula.takes, strict=True)
     ]
-    for _, function, operands, value in formula.nodes[len(constants) :]:
-        if function:
-            numbers.append(graph.apply(function, *(numbers[i] for i in operands)))
-        elif value is not None:
-            numbers.append(graph.constant(value))
+    numbers = formula.walk(inputs, graph.apply, graph.constant)
     position = numbers.index(numbers[-1])
     return position if position < len(constants) else graph.nodes[numbers[-1]].value
