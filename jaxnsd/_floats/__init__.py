@@ -2,6 +2,7 @@
 
 `rounding` turns a rounded result into a bound on the exact one. `platforms` holds what differs
 between devices: how large an error to allow for, and how to keep XLA from computing a value twice.
+`tangents` keeps the rounding out of a bound's gradient.
 """
 
 from jaxnsd._floats import platforms, rounding
@@ -29,8 +30,11 @@ from jaxnsd._floats.rounding import (
     shrink,
     up,
 )
+from jaxnsd._floats.tangents import Arrays, Decorator, with_tangent
 
 __all__ = [
+    "Arrays",
+    "Decorator",
     "add_down",
     "add_up",
     "allowance",
@@ -53,4 +57,5 @@ __all__ = [
     "rounding",
     "shrink",
     "up",
+    "with_tangent",
 ]

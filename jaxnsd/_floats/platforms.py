@@ -74,6 +74,8 @@ _is_cpu = _elementwise("is_cpu", {"cpu": _unchanged(), None: _as(lax.bitwise_not
 _computed_once = _elementwise(
     "computed_once", {"cpu": _as(kept_in_memory), None: _as(lax.optimization_barrier)}
 )
+# In a gradient, XLA would repeat the work behind a cotangent just as it would that behind a value.
+ad.deflinear2(_computed_once, lambda cotangent, _: [computed_once(cotangent)])
 _device_checked = _elementwise(
     "device_checked",
     {

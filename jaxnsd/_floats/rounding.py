@@ -17,11 +17,12 @@ reassociate between one operation and the next.
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
+
+from jaxnsd._floats.tangents import with_tangent
 
 
 def eps(x: Array) -> float:
@@ -92,6 +93,7 @@ def grow(x: Array, error: Any = 1.0) -> Array:
     return x * (1 + error * eps(x)) + tiny(x)
 
 
+@with_tangent(lambda _, tangents: tangents[0] + tangents[1])
 def add_down(a: Array, b: Array) -> Array:
     """A lower bound on `a + b`, exact if the sum is a float."""
     # The clamp also stops XLA from turning (a + c) - c into a, for a constant c.
@@ -102,6 +104,7 @@ def add_down(a: Array, b: Array) -> Array:
     return lax.select(is_below, total, total - (lax.abs(total) * eps(a) + tiny(a)))
 
 
+@with_tangent(lambda _, tangents: tangents[0] + tangents[1])
 def add_up(a: Array, b: Array) -> Array:
     """An upper bound on `a + b`, exact if the sum is a float."""
     total = at_least(a + b, -huge(a))
@@ -142,14 +145,11 @@ def as_stored(x: Array) -> Array:
     return _through_bits(x) if is_narrow(x) else x
 
 
-@jax.custom_jvp
+@with_tangent(lambda _, tangents: tangents[0])
 def _through_bits(x: Array) -> Array:
     # Without the select, which only replaces one NaN by another, the two casts would cancel.
     pattern = lax.select(jnp.isnan(x), bits(jnp.full_like(x, np.nan)), bits(x))
     return lax.bitcast_convert_type(pattern, x.dtype)
-
-
-_through_bits.defjvp(lambda xs, tangents: (_through_bits(*xs), *tangents))
 
 
 def admit(lo: Array, hi: Array) -> tuple[Array, Array]:

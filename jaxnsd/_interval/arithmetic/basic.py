@@ -18,8 +18,8 @@ from jaxnsd._floats import (
 from jaxnsd._interval.arithmetic.lifting import (
     Bounds,
     empty_where,
-    extremes,
     operation,
+    with_derivatives_at_corners,
     with_derivatives_of,
 )
 from jaxnsd._interval.type import Interval, unchecked
@@ -58,7 +58,7 @@ def sub(x: Interval, y: Interval) -> Bounds:
     return rounding.add_down(x.lo, -y.hi), rounding.add_up(x.hi, -y.lo)
 
 
-@with_derivatives_of(lambda a, b, c, d: extremes(a * c, a * d, b * c, b * d))
+@with_derivatives_at_corners(lax.mul)
 def _product(a: Array, b: Array, c: Array, d: Array) -> Bounds:
     """[a, b] * [c, d]. Signs come from the operands, so 0 * inf and underflow lose nothing."""
     is_exact = rounding.fit_in(rounding.precision(a) // 2, a, b, c, d)
@@ -114,7 +114,7 @@ def division_error(like: Array) -> Array:
     return allowance(DIVISION_ERROR, like.dtype) + 1
 
 
-@with_derivatives_of(lambda a, b, c, d: extremes(a / c, a / d, b / c, b / d))
+@with_derivatives_at_corners(lax.div)
 def _quotient(a: Array, b: Array, c: Array, d: Array) -> Bounds:
     """[a, b] / [c, d], by the same sign cases as a product."""
     # XLA may multiply by a rounded reciprocal, which must not underflow.

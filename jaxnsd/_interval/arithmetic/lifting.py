@@ -8,9 +8,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxnsd._floats import cast_down, cast_up, device_checked, down, is_float, is_narrow, up
+from jaxnsd._floats import (
+    Arrays,
+    Decorator,
+    cast_down,
+    cast_up,
+    device_checked,
+    down,
+    is_float,
+    is_narrow,
+    up,
+    with_tangent,
+)
 from jaxnsd._interval.type import Interval, unchecked
 from jaxnsd._program import host, is_explicitly_sharded, placed_like
 
@@ -59,26 +70,31 @@ def _placed(operands: list[Interval]) -> list[Interval]:
     return operands if model is None else jax.tree.map(place, operands)
 
 
-def with_derivatives_of(
-    plain: Callable[..., Any],
-) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def with_derivatives_of(plain: Callable[..., Any]) -> Decorator:
     """Differentiate an elementwise function of endpoints as `plain`, its unrounded counterpart.
 
     A partial derivative that is not finite counts as zero, so that an infinite bound which is
     later discarded puts no NaN in a gradient.
     """
+    return with_tangent(functools.partial(_tangent, plain))
 
-    def decorate(rigorous: Callable[..., Any]) -> Callable[..., Any]:
-        function = jax.custom_jvp(rigorous)
 
-        @function.defjvp
-        def _(ends: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
-            terms = [_term(plain, ends, i, tangent) for i, tangent in enumerate(tangents)]
-            return function(*ends), jax.tree.map(lambda *t: functools.reduce(jnp.add, t), *terms)
+def with_derivatives_at_corners(plain: Callable[[Array, Array], Array]) -> Decorator:
+    """The same for the bounds on `plain` over [a, b] x [c, d], if they are reached at corners."""
 
-        return function
+    def at_best(beats: Callable[[Array, Array], Array], ends: Arrays, tangents: Arrays) -> Array:
+        def better(old: Array, new: Array) -> tuple[Array, Array]:
+            is_new = beats(new, old) | jnp.isnan(old)
+            return is_new, lax.select(is_new, new, old)
 
-    return decorate
+        a, b, c, d = ends
+        (a_takes_d, by_a), (b_takes_d, by_b) = (better(plain(x, c), plain(x, d)) for x in (a, b))
+        is_b, _ = better(by_a, by_b)
+        is_d = lax.select(is_b, b_takes_d, a_takes_d)
+        corner = lambda a, b, c, d: (lax.select(is_b, b, a), lax.select(is_d, d, c))
+        return _tangent(plain, corner(*ends), corner(*tangents))
+
+    return with_tangent(lambda *args: (at_best(lax.lt, *args), at_best(lax.gt, *args)))
 
 
 def tamed(function: Callable[..., Array]) -> Callable[..., Array]:
@@ -86,7 +102,12 @@ def tamed(function: Callable[..., Array]) -> Callable[..., Array]:
     return with_derivatives_of(function)(lambda *args: function(*args))
 
 
-def _term(plain: Callable[..., Any], ends: tuple[Array, ...], i: int, tangent: Array) -> Any:
+def _tangent(plain: Callable[..., Any], ends: Arrays, tangents: Arrays) -> Any:
+    terms = [_term(plain, ends, i, tangent) for i, tangent in enumerate(tangents)]
+    return jax.tree.map(lambda *t: functools.reduce(jnp.add, t), *terms)
+
+
+def _term(plain: Callable[..., Any], ends: Arrays, i: int, tangent: Array) -> Any:
     along = lambda end: plain(*ends[:i], end, *ends[i + 1 :])
     _, partials = jax.jvp(along, (ends[i],), (jnp.ones_like(ends[i]),))
     return jax.tree.map(lambda d: jnp.where(jnp.isfinite(d), d, 0) * tangent, partials)
