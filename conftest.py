@@ -1,6 +1,7 @@
 """Settings for the tests and the doctests: float32 by default, on four CPU devices."""
 
 import gc
+import pathlib
 import zlib
 
 import jax
@@ -14,7 +15,7 @@ from tests.quick import OPTIONS, on_host, quick_jit
 
 jax.config.update("jax_num_cpu_devices", 4)
 # Lowering is quicker without pytest's deep stack in the location of every instruction.
-jax.config.update("jax_include_full_tracebacks_in_locations", False)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 # Tracing makes millions of objects, and few cycles.
 gc.set_threshold(200_000, 20, 20)
 
@@ -31,12 +32,18 @@ _IN_BOTH_SHARES = (
 )
 
 
-# These test what XLA's optimisations do to rounding and to ties, so they always get them.
+# These test what XLA's optimisations do to rounding, so they always get them.
 _OPTIMISED = (
     "tests/arithmetic/",
     "tests/program/test_host.py",
     "tests/program/test_rolled.py",
 )
+
+_MAPPINGS = pathlib.Path("/proc/self/maps")
+
+
+def _tests_rounding(item):
+    return item.nodeid.startswith(_OPTIMISED)
 
 
 def pytest_addoption(parser):
@@ -124,8 +131,8 @@ def _new_accounts():
     host.account_for.cache_clear()
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _quick_compiler(request):
+@pytest.fixture(autouse=True)
+def _quick_compiler(request, monkeypatch):
     """JAX has no public way to give options to every compilation, an eager call's included."""
     original = compiler.get_compile_options
 
@@ -133,14 +140,17 @@ def _quick_compiler(request):
         options = OPTIONS | (env_options_overrides or {})
         return original(*args, env_options_overrides=options, **kwargs)
 
-    with pytest.MonkeyPatch.context() as patch:
-        if not (request.config.getoption("optimise") or request.node.nodeid.startswith(_OPTIMISED)):
-            patch.setattr(compiler, "get_compile_options", with_options)
-        yield
+    is_optimised = request.config.getoption("optimise") or "optimised" in request.keywords
+    if not (is_optimised or _tests_rounding(request.node)):
+        monkeypatch.setattr(compiler, "get_compile_options", with_options)
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _free_executables():
-    """A process that keeps every executable runs out of memory mappings."""
-    yield
-    jax.clear_caches()
+def pytest_runtest_teardown(item, nextitem):
+    """Tests share JAX's caches, unless the next must not get a quick compilation from them.
+
+    On Linux, a process that keeps every executable runs out of its 65,000 memory mappings.
+    """
+    is_due = zlib.crc32(item.nodeid.encode()) % 8 == 0 and _MAPPINGS.exists()
+    is_full = is_due and _MAPPINGS.read_bytes().count(b"\n") > 20_000
+    if is_full or (nextitem and _tests_rounding(nextitem) and not _tests_rounding(item)):
+        jax.clear_caches()

@@ -11,6 +11,10 @@ from jaxnsd._program.rolled import choice
 OPTIONS = {"xla_backend_optimization_level": 0}
 if jax.__version_info__ < (0, 11):
     OPTIONS["xla_cpu_use_fusion_emitters"] = False
+    # These copy the body of a loop again and again, to look for a counter.
+    OPTIONS["xla_disable_hlo_passes"] = (
+        "simplify-while-loops,while-loop-invariant-code-motion,while-loop-trip-count-annotator"
+    )
 
 quick_jit = functools.partial(jax.jit, compiler_options=OPTIONS)
 """XLA, asked to take less trouble."""

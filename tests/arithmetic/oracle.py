@@ -1,5 +1,7 @@
 """Exact values by mpmath, and boxes that are hard on rounding."""
 
+import functools
+
 import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
@@ -55,6 +57,13 @@ def rounded_value(function, *args):
         return np.nan if result is None else float(result)
 
 
+@functools.lru_cache(2**16)
+def _remembered(precision, function, *args):
+    """Each tier is checked at the same points."""
+    with mp.workprec(precision):
+        return value(function, *args)
+
+
 def assert_encloses(result, function, members, precision=120):
     """Check every box at its members. Returns the exact values at the first member."""
     lo, hi = (np.asarray(end).astype(np.float64) for end in (result.lo, result.hi))
@@ -67,7 +76,7 @@ def assert_encloses(result, function, members, precision=120):
             points = [
                 [m[(j + k * (j > 0) * i) % 3, i] for k, m in enumerate(members)] for j in range(3)
             ]
-            values = [value(function, *args) for args in points]
+            values = [_remembered(precision, function, *args) for args in points]
             for args, y in zip(points, values, strict=True):
                 holds = not flag[i] if y is None else mp.mpf(lo[i]) <= y <= mp.mpf(hi[i])
                 assert holds, f"at {args}: {y} against [{lo[i]!r}, {hi[i]!r}], flag {flag[i]}"

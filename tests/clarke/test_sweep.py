@@ -31,14 +31,6 @@ TIED += [rng.integers(-1, 3, SIZE).astype(float) for _ in range(4)]
 DIRECTIONS = rng.normal(size=(len(TIED), SIZE))
 
 
-@pytest.fixture(autouse=True)
-def _free_executables(request):
-    """The whole sweep would run out of memory mappings."""
-    yield
-    if zlib.crc32(request.node.name.encode()) % 64 == 0:
-        jax.clear_caches()
-
-
 def close(a, b, tolerance):
     return np.allclose(a, b, rtol=tolerance, atol=tolerance)
 

@@ -77,11 +77,14 @@ def convolutions(v):
     return _joined(grouped, lax.conv(image, image[..., :3, :3], (1, 1), "VALID"))
 
 
-@pytest.mark.parametrize(
-    "f", [recurrent, counted, passed_through, partly_defined, unbounded, convolutions]
-)
+@pytest.mark.parametrize("f", [recurrent, counted, passed_through, partly_defined, unbounded])
 def test_structures(f):
     check(f)
+
+
+@pytest.mark.optimised
+def test_convolutions():
+    check(convolutions)
 
 
 @pytest.mark.parametrize("seed", range(8))

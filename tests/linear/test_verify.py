@@ -197,6 +197,7 @@ def test_bad_input():
 
 
 @pytest.mark.skipif(not acasxu.data(), reason="ACASXU_DIR is not set")
+@pytest.mark.optimised
 def test_acas_xu_as_published():
     for p, i in itertools.product((3, 4), range(1, 45, 3)):
         found = verify(acasxu.PROPERTIES[p], acasxu.box(p), args=(acasxu.weights(i),))

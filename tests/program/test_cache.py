@@ -22,6 +22,14 @@ from jaxnsd._program import Keyed, cache, compiled, key_of, trace
 pytestmark = pytest.mark.usefixtures("always_compiled")
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _quick_collections():
+    """What earlier tests have left is no concern of these."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
 def evaluate(program, *args):
     return program(*args)[0]
 

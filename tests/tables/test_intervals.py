@@ -1,5 +1,7 @@
 """The interval rule of each operation on arrays. arithmetic/test_enclosure.py has the others."""
 
+import functools
+
 import numpy as np
 import pytest
 
@@ -46,6 +48,12 @@ INEXACT = rows(
 )
 
 
+@functools.cache
+def with_values(name):
+    case = case_of(name)
+    return case, values(case, points(case, 64))
+
+
 @pytest.mark.parametrize(
     "name",
     in_batches(
@@ -58,8 +66,8 @@ INEXACT = rows(
     ),
 )
 def test_values(name, quick):
-    case = case_of(name)
-    bounds, exact = on_each(interval(case.f), box(case), jit=quick), values(case, points(case, 64))
+    case, exact = with_values(name)
+    bounds = on_each(interval(case.f), box(case), jit=quick)
     assert_holds(bounds, exact, slack=0)
     lo, hi = ends(bounds)
     excess = np.maximum(exact.min(1) - lo, hi - exact.max(1))
