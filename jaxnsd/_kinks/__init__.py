@@ -6,7 +6,7 @@ the same real function with two operations that say more: `Known`, a call of one
 and `Where`, a choice by one comparison, with its branches as programs.
 
 - `rewriter`: rebuilding a program by rules.
-- `known`, `softmax`: finding JAX's functions.
+- `known`, `softmax`, `log_beta`: finding JAX's functions.
 - `selects`, `cases`, `sorting`: the many spellings of a choice, each reduced to one.
 - `choice`, `where`: making a `Where` of it.
 - `continuity`, `meeting`: whether its branches meet.
@@ -15,7 +15,8 @@ and `Where`, a choice by one comparison, with its branches as programs.
 
 from jaxnsd._kinks.continuity import branch_ends, gap, jumps, provably_meet
 from jaxnsd._kinks.domains import first_formulas, has_alternatives
-from jaxnsd._kinks.known import KNOWN, Known, is_log_beta
+from jaxnsd._kinks.known import KNOWN, Known
+from jaxnsd._kinks.log_beta import on_aligned_operands
 from jaxnsd._kinks.normalise import normalise
 from jaxnsd._kinks.rewriter import (
     Atoms,
@@ -43,11 +44,11 @@ __all__ = [
     "gap",
     "has_alternatives",
     "is_elementwise",
-    "is_log_beta",
     "is_stretch",
     "jumps",
     "literal",
     "normalise",
+    "on_aligned_operands",
     "provably_meet",
     "traced",
     "unstretched",

@@ -7,20 +7,20 @@ says which formula to compare the body with.
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy import special
 
 from jaxnsd._kinks.rewriter import literal
 from jaxnsd._operations import RECORDS, names, small_det
-from jaxnsd._program import Atom, Keyed, Op, Program, calls_jax, is_float, trace
+from jaxnsd._program import Atom, Keyed, Op, Program, is_float, trace
 
 # For the functions of arrays, the least rank of each argument.
 _RANKS = {"interp": (0, 1, 1), "solve": (2, 1), "det": (2,), "slogdet": (2,)}
 _IGNORING_NAN = {"fmax": jnp.maximum, "fmin": jnp.minimum}
+_SPREADS = ("broadcast_in_dim",)
 
 KNOWN = names(lambda record: record.function)
 """The functions that `normalise` can keep whole."""
@@ -89,19 +89,6 @@ def with_nan_tests(call: Op) -> Callable[..., Any] | None:
     return formula if _is_elementwise(name, call) else None
 
 
-def is_log_beta(call: Op) -> bool:
-    """Whether `call` is `betaln`, in a version of JAX that reads the bits of its operands."""
-    if not calls_jax(call, "log-beta") or (len(call.inputs), len(call.outputs)) != (2, 1):
-        return False
-    spreads = (op for op in call.all_ops() if op.name == "broadcast_in_dim")
-    return all(map(_is_as_in_numpy, spreads)) and _has_formula(special.betaln, call)
-
-
-def _is_as_in_numpy(broadcast: Op) -> bool:
-    axes, rank = broadcast.params["broadcast_dimensions"], len(broadcast.outputs[0].shape)
-    return tuple(axes) == tuple(range(rank - len(axes), rank))
-
-
 def _factorises(call: Op) -> bool:
     return any(op.name == "lu" for op in call.all_ops())
 
@@ -145,13 +132,14 @@ def _is_elementwise(name: str, call: Op) -> bool:
         return False
     if {(), *(atom.shape for atom in call.inputs)} != {(), call.outputs[0].shape}:
         return False
-    return _has_formula(_function(name), call)
+    return has_formula(_function(name), call)
 
 
-def _has_formula(function: Callable[..., Any], call: Op) -> bool:
+def has_formula(function: Callable[..., Any], call: Op, moves: Collection[str] = _SPREADS) -> bool:
+    """Whether `call` does to each element what `function` does, apart from these `moves`."""
     [body] = call.bodies
     types = tuple((var.dtype, var.aval.weak_type) for var in body.inputs)
-    return _formula(body) == _reference(function, types, jax.enable_x64.value)
+    return _formula(body, moves) == _reference(function, types, jax.enable_x64.value)
 
 
 @functools.cache
@@ -164,7 +152,7 @@ def _reference(function: Any, types: tuple[tuple[Any, bool], ...], x64: bool) ->
         return None
 
 
-def _formula(program: Program) -> Hashable:
+def _formula(program: Program, moves: Collection[str] = _SPREADS) -> Hashable:
     """What a program does to each element: the same for every shape, and under `vmap`."""
     program = program.inline().prune()
     terms: dict[Atom, Hashable] = {var: i for i, var in enumerate(program.inputs)}
@@ -172,7 +160,7 @@ def _formula(program: Program) -> Hashable:
     steps = []
     for op in program.ops:
         keeps_type = op.name == "convert_element_type" and op.inputs[0].dtype == op.outputs[0].dtype
-        if op.name == "broadcast_in_dim" or keeps_type:
+        if op.name in moves or keeps_type:
             terms[op.outputs[0]] = read(op.inputs[0])
         else:
             terms.update((var, ("step", len(steps), i)) for i, var in enumerate(op.outputs))

@@ -4,9 +4,9 @@ import dataclasses
 import functools
 from collections.abc import Callable, Collection, Mapping
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jax.scipy.special import betaln
 
 from jaxnsd._kinks import cases, selects, softmax, sorting, spectra
 from jaxnsd._kinks.domains import lowered_intersect
@@ -16,11 +16,11 @@ from jaxnsd._kinks.known import (
     Known,
     as_polynomial,
     interp_with_ends,
-    is_log_beta,
     name_of,
     recognise,
     with_nan_tests,
 )
+from jaxnsd._kinks.log_beta import on_aligned_operands
 from jaxnsd._kinks.rewriter import Atoms, Rewriter, Rule, literal, traced, unstretched
 from jaxnsd._kinks.where import with_wheres
 from jaxnsd._operations import RECORDS
@@ -102,7 +102,7 @@ def _call(known: Collection[str], keep: Callable[[Op], bool], rewriter: Rewriter
     if (
         formula := with_nan_tests(op)
         or as_polynomial(op)
-        or (is_log_beta(op) and _log_beta)
+        or (name_of(op) == "betaln" and not recognise(op) and on_aligned_operands(op, betaln))
         or ("interp" in known and interp_with_ends(op))
     ):
         return [rewriter.emit(formula, *op.inputs, at=op)]
@@ -117,11 +117,6 @@ def _call(known: Collection[str], keep: Callable[[Op], bool], rewriter: Rewriter
     # A function may call another of its name, as `jnp.logaddexp` does.
     body = normalise(body, set(known) - {call.function}, keep)
     return rewriter.append(dataclasses.replace(call, bodies=(body,)), (call.function, call.maps))
-
-
-def _log_beta(a: Array, b: Array) -> Array:
-    a, b = jnp.broadcast_arrays(a, b)
-    return lax.lgamma(a) + lax.lgamma(b) - lax.lgamma(a + b)
 
 
 def _gaussian_rate(call: Op) -> float | None:

@@ -24,6 +24,7 @@ from jaxnsd._operations.record import (
     inf,
     smooth,
 )
+from jaxnsd._program import Op
 
 
 def _trigamma(x: Array) -> Array:
@@ -39,6 +40,11 @@ def _lgamma_on_host(x: np.ndarray) -> np.ndarray:
 
 def _digamma(x: Array) -> Array:
     return jnp.where(x == 0, -inf, lax.digamma(x))
+
+
+def _log_beta(op: Op, *operands: Array) -> Array:
+    a, b = (lax.convert_element_type(x, op.outputs[0].dtype) for x in operands)
+    return lax.lgamma(a) + lax.lgamma(b) - lax.lgamma(a + b)
 
 
 def _sign_of_gamma(x: Array) -> Array:
@@ -110,6 +116,7 @@ RECORDS = [
         function=jsp.gamma,
         formula=lambda op, x: _sign_of_gamma(x) * lax.exp(lax.lgamma(x)),
     ),
+    smooth("betaln", function=jsp.betaln, formula=_log_beta),
     smooth("gammasgn", function=jsp.gammasgn),  # It is constant between the poles.
     _incomplete_gamma("igamma", 1),
     _incomplete_gamma("igammac", -1),

@@ -71,7 +71,30 @@ def test_ndtri_is_told_from_its_derivative_and_from_its_neighbours():
         np.testing.assert_allclose([found.lo, found.hi], [y, y], rtol=1e-3)
 
 
-def test_betaln_of_a_row_and_a_column(x64):
-    a, b = np.array([0.25, 1.5, 7.0]), np.array([[0.5], [3.0]])
-    found = interval(jsp.betaln)(Interval(a, a + 1e-9), Interval(b, b + 1e-9))
-    assert scipy.special.betaln(a + 5e-10, b + 5e-10) in found and found.width.max() < 1e-6
+LAYOUTS = {
+    "broadcast": lambda f: lambda a, b: f(a[0], b[:, :1]),
+    "scalar": lambda f: lambda a, b: f(a[0, 1], b),
+    "transposed": lambda f: jax.vmap(f, (1, 0)),
+    "pairs": lambda f: lambda a, b: jax.vmap(jax.vmap(f, (0, None)), (None, 0))(a[0], b[1]),
+    "rows": lambda f: lambda a, b: jax.vmap(f, (0, None))(a[0], b[1]),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS.values(), ids=LAYOUTS)
+def test_betaln_however_it_is_mapped(layout, x64):
+    a, b = np.random.default_rng(0).uniform(0.25, 7, (2, 3, 3))
+    found = interval(layout(jsp.betaln))(Interval.around(a, 1e-9), Interval.around(b, 1e-9))
+    left, right = layout(lambda x, y: x + 0 * y), layout(lambda x, y: y + 0 * x)
+    exact = scipy.special.betaln(np.asarray(left(a, b)), np.asarray(right(a, b)))
+    assert exact in found and found.width.max() < 1e-6
+
+
+def test_the_model_of_betaln_keeps_its_digits():
+    """`digamma(a) - digamma(a + b)` would have none in float32."""
+    value, model = abs_linearize(lambda a: jax.jit(jsp.betaln)(a, 0.5), 1e6)
+    np.testing.assert_allclose([value, model(1.0)], [scipy.special.betaln(1e6, 0.5), -5e-7], 1e-4)
+
+
+def test_betaln_of_an_integer():
+    found = interval(lambda a: jax.jit(jsp.betaln)(a, 2))(Interval(3, 3))
+    assert np.log(1 / 12) in found and found.width < 1e-3

@@ -18,6 +18,7 @@ from jaxnsd._clarke.core.autodiff import SCATTERS, wide_version
 from jaxnsd._clarke.core.calls import NO_DERIVATIVE, is_black_box
 from jaxnsd._clarke.core.selections import AS_SELECTION
 from jaxnsd._clarke.limit.inlining import as_call, open_solves, solver_of
+from jaxnsd._clarke.rewrite.log_beta import sealed_log_betas
 from jaxnsd._program import (
     Atom,
     Constant,
@@ -102,7 +103,7 @@ def spelt_out(program: Program, linear: Sequence[Atom]) -> Program:
             return as_call(op, selection)
         return dataclasses.replace(op, bodies=tuple(body.prune() for body in op.bodies))
 
-    return open_solves(program, linear).prune().replaced(spell).inline().prune()
+    return open_solves(sealed_log_betas(program), linear).prune().replaced(spell).inline().prune()
 
 
 def _cannot_raise(branch: Program) -> bool:

@@ -1,31 +1,30 @@
 """`betaln` and its derivatives, each as one primitive.
 
-From JAX 0.12, `betaln` is a formula of 1,000 operations and 200 comparisons, with no rule of its
-own. Each pass would multiply that, and XLA would take minutes. So the formula and JAX's derivatives
-of it are traced only when the program is lowered, in the dtype that it has by then.
+JAX's long formula has no rule of its own. Each pass would multiply it, and XLA would take minutes.
+So it and its derivatives are traced only when the program is lowered, in the dtype it has by then.
 """
 
 import functools
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 from jax.scipy.special import betaln
 
 from jaxnsd._clarke.limit.inlining import as_call
-from jaxnsd._kinks import is_log_beta
+from jaxnsd._kinks import on_aligned_operands
 from jaxnsd._operations import batch_elementwise
 from jaxnsd._program import Op, Program, closed_program, is_local
 
 
 def sealed_log_betas(program: Program) -> Program:
     """`program`, with a plain call of the primitive in place of each `betaln`."""
-    sealed = lambda a, b: [_log_beta_p.bind(*jnp.broadcast_arrays(a, b), by=())]
+    primitive = lambda a, b: [_log_beta_p.bind(a, b, by=())]
 
     def seal(op: Op) -> Op:
-        can_seal = is_log_beta(op) and is_local(op.outputs[0].aval)
+        sealed = on_aligned_operands(op, primitive)
+        can_seal = sealed and is_local(op.outputs[0].aval)
         return as_call(op, closed_program(sealed, op.inputs)) if can_seal else op
 
     return program.replaced(seal)
