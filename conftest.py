@@ -118,6 +118,8 @@ def always_compiled(monkeypatch):
 
 @pytest.fixture
 def compilations():
+    """Those from now on. What an earlier test compiled must not hide one."""
+    jax.clear_caches()
     events = []
     record = lambda name, *_, **__: events.append(name) if "backend_compile" in name else None
     jax.monitoring.register_event_duration_secs_listener(record)
@@ -154,3 +156,8 @@ def pytest_runtest_teardown(item, nextitem):
     is_full = is_due and _MAPPINGS.read_bytes().count(b"\n") > 20_000
     if is_full or (nextitem and _tests_rounding(nextitem) and not _tests_rounding(item)):
         jax.clear_caches()
+
+
+def pytest_sessionfinish():
+    """A worker that frees all this only as it exits takes so long that xdist interrupts it."""
+    jax.clear_caches()

@@ -114,7 +114,9 @@ def minimize(
         found = compiled(_resume, program, eps)(*inputs, found)
 
     names = "objective", "steps", "stationarity", "active_kinks", "violation"
-    result = RESULTS.where(is_valid, found.result, RESULTS.invalid_bounds)
+    result = found.result
+    if box is not None:
+        result = RESULTS.where(is_valid, result, RESULTS.invalid_bounds)
     stats = {name: getattr(found, name) for name in names}
     return deliver(Solution(unknowns.unravel(found.x, x0), result, stats), throw, "stationarity")
 
