@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from jaxnsd._program.host import meter
@@ -5,5 +6,5 @@ from jaxnsd._program.host import meter
 
 @pytest.fixture(autouse=True)
 def _on_host(monkeypatch):
-    """Only a very long descent is compiled. The tests under `jit` cover that tier."""
-    monkeypatch.setattr(meter, "SHARE", 1)
+    """Compiling would take ten times as long. The tests under `jit` cover that tier."""
+    monkeypatch.setattr(meter, "SHARE", np.inf)
