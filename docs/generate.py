@@ -211,9 +211,8 @@ These functions of JAX's are recognised whole, and get a tighter bound than thei
 
 
 def operations():
-    ours = {*OURS, "log_beta"}
-    ours |= {"finite_branch", "norm_ray", "ratio", "removable", "restore_guard", "winner"}
-    ours.add("projectors")
+    ours = {*OURS, "finite_branch", "norm_ray", "ratio", "removable", "restore_guard", "winner"}
+    ours |= {"log_beta", "projectors"}
     bounded = {*RULES, *EXPANSIONS, "iota"} - ours
     columns = {
         "Bounds": bounded,

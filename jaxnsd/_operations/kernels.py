@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnsd._floats import allowance, rounding
+from jaxnsd._floats import allowance, rounding, with_tangent
 
 Function = Callable[[Array], Array]
 
@@ -99,6 +99,4 @@ def log1p(x: Array) -> Array:
 
 def in_place_of(original: Function, compute: Function) -> Function:
     """`compute`, with the derivative of the function that it stands in for."""
-    function = jax.custom_jvp(lambda x: compute(x))
-    function.defjvp(lambda x, tangent: (function(*x), jax.jvp(original, x, tangent)[1]))
-    return function
+    return with_tangent(lambda x, dx: jax.jvp(original, x, dx)[1])(lambda x: compute(x))
