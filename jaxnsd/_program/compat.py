@@ -176,9 +176,9 @@ _JAX_FUNCTIONS: dict[str, dict[str, str]] = {
         "/ops/special.py": "_softmax",
         "/scipy/bessel.py": "_jn _yn _iv _kn",
         "/scipy/gamma.py": "gamma_real",
-        "/scipy/special.py": "_dawsn _erfcinv _erfcinv_grad _erfcx _erfcx_grad _gammaincinv _logit "
-        "_ndtri _ndtri_exp _ndtri_exp_grad_and_shift _ndtri_grad _owens_t_impl _wofz _xlogx expi "
-        "log_ndtr logit poch sici xlog1py xlogy zeta",
+        "/scipy/special.py": "_betaincinv _cosm1 _dawsn _erfcinv _erfcinv_grad _erfcx _erfcx_grad "
+        "_gammaincinv _logit _ndtri _ndtri_exp _ndtri_exp_grad_and_shift _ndtri_grad _owens_t_impl "
+        "_wofz _xlogx expi log_ndtr logit poch sici xlog1py xlogy zeta",
         "/third_party/scipy/special.py": "fresnel _fresnel _sincospisquaredhalf",
     },
     # The same, but for some points at which they are not analytic, or JAX's rule is wrong.
@@ -190,6 +190,7 @@ _JAX_FUNCTIONS: dict[str, dict[str, str]] = {
     # Smooth, though they pivot or choose among formulas on the way.
     "smooth as a whole": {"*": "det _det expm inv log_ndtr _log_ndtr slogdet solve _solve"},
     "log-beta": {"/scipy/betaln.py": "_betaln"},
+    "polar": {"/lax/lax.py": "hypot"},
     "gaussian": {"*": "exp_neg_sq exp_neg_half_sq"},
     "neural": {"/nn/functions.py": "*"},
     "lookup": {"*": "_interp _map_coordinates"},

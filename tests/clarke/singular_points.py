@@ -101,6 +101,11 @@ LIMITS = {
         [0.0, 0.0],
         [1, 0],
     ),
+    "polar coordinates by a root": (
+        lambda x: jnp.sqrt(x @ x) * jnp.cos(jnp.arctan2(x[1], x[0])),
+        [0.0, 0.0],
+        [1, 0],
+    ),
     "angle": (
         lambda x: jnp.arccos(jnp.clip(x[0] / norm(x), -1, 1)),
         [1.0, 0.0],

@@ -50,6 +50,16 @@ def test_the_limit_at_every_scale(f, x, limit, dtype):
         close(gradient(d, dtype.type(scale)), limit(d) if callable(limit) else limit)
 
 
+def test_a_step_that_overflows_is_shortened(x64):
+    """The scale is chosen at the point. A long step would erase the derivative of the angle."""
+
+    def f(x):
+        y = x * jnp.where(abs(x).max() <= 1e-8, 2.0**537, 1)
+        return jnp.sqrt(x @ x) * jnp.cos(jnp.arctan2(y[1], y[0]))
+
+    close(for_keys(f)(jnp.zeros(2)), [1, 0])
+
+
 def test_the_random_direction_splits_every_eigenvalue(dtype, strict):
     """It has rank one, which alone would leave six of these eight repeated."""
     weights = jnp.asarray(BIG, dtype)

@@ -41,6 +41,8 @@ from jaxnsd._program import (
 COUNT = 4
 # The relative error that is put into each lane.
 _SHAKES = np.finfo("float64").eps * np.array([0.0, 1.0, -1.0, 1.0])
+# The reach of a step that overflows.
+_FAR = 1e3
 _PRODUCTS = ("mul", "div", "dot_general", "conv_general_dilated")
 _IDENTITIES = ("by_value", "solver_stop", "optimization_barrier", "nonbatchable", "nontraceable")
 
@@ -157,8 +159,10 @@ class _Lanes(Tallying):
         self._pending[slot] = merge(self._pending[slot], x) if slot in self._pending else x
 
     def _reaches(self, lanes: Any, here: Any, radius: Any) -> None:
+        """A step that overflows has gone too far, even from a pole: it may erase a term."""
         reach = abs(lanes[1] - here) / radius
-        self._note("reach", jnp.where(jnp.isfinite(reach), reach, 0))
+        overflows = jnp.isinf(lanes[1]) & jnp.isfinite(lanes[0])
+        self._note("reach", jnp.where(jnp.isfinite(reach), reach, jnp.where(overflows, _FAR, 0)))
 
     def _all(self, x: Any) -> Any:
         """`x` in every lane, along a new first axis."""

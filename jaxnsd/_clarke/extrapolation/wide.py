@@ -25,6 +25,7 @@ from jaxnsd._program import (
     Op,
     Program,
     Values,
+    calls_jax,
     closed_program,
     is_float,
     is_inexact,
@@ -96,6 +97,8 @@ def spelt_out(program: Program, linear: Sequence[Atom]) -> Program:
     def spell(op: Op) -> Op:
         if op.name in ("custom_linear_solve", "linear_solve"):
             return solver_of(op)
+        if calls_jax(op, "polar") and len(op.outputs) == 3:
+            return as_call(op, closed_program(_polar, op.inputs))
         if op.name == "cond" and len(quiet := [*filter(_cannot_raise, op.bodies)]) == 1:
             return as_call(dataclasses.replace(op, inputs=op.inputs[1:]), *quiet)
         if op.name in AS_SELECTION and is_float(op.inputs[0]):
@@ -104,6 +107,12 @@ def spelt_out(program: Program, linear: Sequence[Atom]) -> Program:
         return dataclasses.replace(op, bodies=tuple(body.prune() for body in op.bodies))
 
     return open_solves(sealed_log_betas(program), linear).prune().replaced(spell).inline().prune()
+
+
+def _polar(x: Any, y: Any) -> Values:
+    """The radius and the unit vector. JAX scales them up at 0, which would overflow at a step."""
+    radius = jnp.sqrt(jnp.square(x) + jnp.square(y))
+    return [radius, x / radius, y / radius]
 
 
 def _cannot_raise(branch: Program) -> bool:
