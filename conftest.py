@@ -24,6 +24,8 @@ _IN_BOTH_SHARES = (
     "tests/arithmetic/test_enclosure.py",
     "tests/clarke/test_api.py",
     "tests/clarke/test_eager.py",
+    "tests/clarke/test_libraries.py::test_nnx",
+    "tests/clarke/test_report.py::test_an_nnx",
     "tests/clarke/test_rules.py",
     "tests/clarke/test_singular.py",
     "tests/kinks/",
@@ -80,6 +82,12 @@ def x64():
 def dtype(request):
     with jax.enable_x64(request.param == "float64"):
         yield np.dtype(request.param)
+
+
+@pytest.fixture
+def nnx():
+    """Flax 0.12.12 cannot import it on JAX 0.12.2. So its tests are in both shares."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
 
 
 @pytest.fixture

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 import pytest
-from flax import nnx
 
 from jaxnsd import clarke, clarke_grad, filter_clarke_value_and_grad
 
@@ -63,7 +62,7 @@ def test_linen_with_dropout_and_batch_norm():
     assert_trees_close(run(clarke_grad, identity), run(jax.grad, lambda x: x), atol=1e-5)
 
 
-def test_nnx_updates_its_state_inside_clarke():
+def test_nnx_updates_its_state_inside_clarke(nnx):
     def run(wrap, activation):
         rngs = nnx.Rngs(0)
         model = nnx.Sequential(

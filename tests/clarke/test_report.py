@@ -5,7 +5,6 @@ import numpy as np
 import optax
 import optimistix as optx
 import pytest
-from flax import nnx
 from jax import lax
 from jax.nn import relu
 from jax.scipy.ndimage import map_coordinates
@@ -200,7 +199,7 @@ def test_an_equinox_model_is_taken_as_it_is():
     assert report.guaranteed and report.num_ties == 4
 
 
-def test_an_nnx_model_is_taken_as_it_is_and_keeps_its_state():
+def test_an_nnx_model_is_taken_as_it_is_and_keeps_its_state(nnx):
     rngs = nnx.Rngs(0)
     layers = nnx.BatchNorm(2, rngs=rngs), jnp.floor, nnx.Dropout(0.5, rngs=rngs)
     model, x = nnx.Sequential(*layers), jnp.ones((8, 2))

@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 from jax.nn import relu
 from jax.numpy.linalg import norm
-from jax.scipy.special import xlogy
+from jax.scipy.special import xlog1py, xlogy
 
 from jaxnsd import clarke, clarke_grad, clarke_jacobian, directional_derivative
 
@@ -135,6 +135,12 @@ KEPT = {
         [0, 0.25],
     ),
     "zero label": (lambda x: xlogy(np.array([0.0, 1.0]), x).sum(), [0.0, 4.0], [0, 0.25]),
+    "zero label near the point": (lambda x: xlogy(relu(x[1] - 5), x[0]), [0.0, 4.0], [0, 0]),
+    "zero weight of log1p": (
+        lambda x: xlog1py(np.array([0.0, 1.0]), x).sum(),
+        [-1.0, 3.0],
+        [0, 0.25],
+    ),
     "masked to -inf": (
         lambda x: jnp.where(x > 0, jnp.log(x), -jnp.inf).sum(),
         [-1.0, 4.0],

@@ -6,9 +6,10 @@ applied to is zero, and JAX cannot transpose such a test. So the forward rule bi
 primitive, which holds two functions, the map and its transpose. Each is traced only if it is used.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -61,8 +62,12 @@ def with_derivative(
     return wrapped
 
 
-class LinearMap(NamedTuple):
-    """`forward(fixed, tangents)` and `backward(fixed, cotangents)`. A zero cotangent is None."""
+@dataclasses.dataclass(frozen=True)
+class LinearMap:
+    """`forward(fixed, tangents)` and `backward(fixed, cotangents)`. A zero cotangent is None.
+
+    It cannot be a tuple: JAX's caches take a weak reference to a callable parameter.
+    """
 
     forward: Callable[[Values, Values], Values]
     backward: Callable[[Values, Values], Values]
@@ -114,7 +119,8 @@ def _batch(
         batching.bdim_at_front(x, axis, size) for x, axis in zip(args[n:], axes[n:], strict=True)
     ]
     over = functools.partial(jax.vmap, in_axes=([*axes[:n]], 0), axis_size=size)
-    outputs = _map_p.bind(*args[:n], *front, linear=LinearMap(*map(over, linear)), sizes=sizes)
+    mapped = LinearMap(over(linear.forward), over(linear.backward))
+    outputs = _map_p.bind(*args[:n], *front, linear=mapped, sizes=sizes)
     return outputs, [0] * len(outputs)
 
 

@@ -7,7 +7,8 @@ product of a linear value c with a factor a, and to replace `c * a` by
 
 `cancels(c)` is `c == 0` if no pole leads to a, or if the zero is of the higher order. Otherwise c
 must also be constant near the point, which takes an array of flags beside each value that leads to
-c. Divisions, matrix products and linear solves are treated alike.
+c. Divisions, matrix products and linear solves are treated alike. So is a quotient that a rule
+computes on the way to a factor, as that of `xlogy` does in `c * (x / y)`.
 """
 
 import dataclasses
@@ -77,7 +78,7 @@ def _value(x: Any) -> Any:
 
 
 class _Product(NamedTuple):
-    """A product of the tangent or cotangent at `position`, and a factor that may not be finite."""
+    """A product of the tangent or numerator at `position`, and a factor that may not be finite."""
 
     position: int
     meets_pole: bool
@@ -118,6 +119,8 @@ class ZeroProducts(Interpreter):
         self._poles = poles = set(find_poles(program, self._varying))
         self._singular = flow.downstream(x for op in poles for x in op.outputs)
         self._orders = Orders(program, self._linear) if poles else None
+        values = set(program.outputs) - self._linear
+        self._of_values = Flow(program).upstream(values) if poles else ()
         self._is_exposed = lambda op: discards and op.source.traceback not in kept_whole
         self._products = {op: product for op in program.all_ops() if (product := self._product(op))}
         self._tracked = self._atoms_to_track()
@@ -139,6 +142,9 @@ class ZeroProducts(Interpreter):
         if op.name not in ("mul", "div", *CONTRACTIONS, *SOLVES):
             return None
         position = self._linear_operand(op)
+        if position is None and op.name == "div" and op in self._poles:
+            is_exempt = op.outputs[0] in self._of_values or _is_regular(op.inputs[0])
+            return None if is_exempt else _Product(0, True, False)
         if position is None or (op.name == "div" and position):
             return None
         factors = [x for x in op.inputs if x not in self._linear]

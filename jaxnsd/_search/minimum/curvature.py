@@ -52,7 +52,7 @@ def curved(
     multipliers: np.ndarray,
 ) -> Curved:
     """`boxes` are bounded but for their last side, the value. Those near `anchor` expand there."""
-    sides, weights = boxes[:, :-1], np.append(1, multipliers).astype(boxes.dtype)
+    sides, weights = boxes[:, :-1], np.insert(multipliers, 0, 1).astype(boxes.dtype)
     centres = bx.points(sides, np.array(0.5))
     if anchor is not None:
         nearest = np.clip(anchor[:, None], *sides)
