@@ -190,6 +190,7 @@ _JAX_FUNCTIONS: dict[str, dict[str, str]] = {
     # Smooth, though they pivot or choose among formulas on the way.
     "smooth as a whole": {"*": "det _det expm inv log_ndtr _log_ndtr slogdet solve _solve"},
     "log-beta": {"/scipy/betaln.py": "_betaln"},
+    "weighted logarithm": {"/scipy/special.py": "xlog1py xlogy"},
     "polar": {"/lax/lax.py": "hypot"},
     "gaussian": {"*": "exp_neg_sq exp_neg_half_sq"},
     "neural": {"/nn/functions.py": "*"},

@@ -101,6 +101,11 @@ LIMITS = {
         [0.0, 0.0],
         [1, 0],
     ),
+    "polar coordinates in degrees": (
+        lambda x: jnp.hypot(*x) * jnp.sin(jnp.deg2rad(jnp.angle(lax.complex(*x), deg=True))),
+        [0.0, 0.0],
+        [0, 1],
+    ),
     "polar coordinates by a root": (
         lambda x: jnp.sqrt(x @ x) * jnp.cos(jnp.arctan2(x[1], x[0])),
         [0.0, 0.0],

@@ -99,6 +99,7 @@ FAULTS = {
     ),
     "jump of second order": (lambda x: jnp.where(x * x > 0, x, 1), 0.0, "jump"),
     "flat quadrant": (lambda x: 1.0 * (x[0] ** 3 > 0) * (x[1] ** 3 > 0), ZEROS, "not settle"),
+    "cut in degrees": (lambda x: jnp.angle(lax.complex(*x), deg=True), [-1.0, 0.0], "jump"),
     "cusp": (lambda x: jnp.cbrt(x**5), 0.0, "singular"),
     "no norm": (lambda x: jnp.sqrt(x[0] ** 2 * x[1] ** 2), [0.0, 1.0], "singular"),
     "lost rank": (lambda x: jnp.linalg.pinv(jnp.diag(x)).sum(), [1.0, 0.0], "singular"),

@@ -8,10 +8,11 @@ from jax import lax
 from jax.nn import relu
 from jax.numpy.linalg import norm
 from jax.scipy.special import xlog1py, xlogy
+from jax.scipy.stats import binom
 
 from jaxnsd import clarke, clarke_grad, clarke_jacobian, directional_derivative
 
-from .test_reference import for_keys
+from .test_reference import for_keys, identity
 
 W = np.array([1.0, -2.0, 3.0], "float32")
 ZERO = [0.0, 0.0, 0.0]
@@ -136,6 +137,14 @@ KEPT = {
     ),
     "zero label": (lambda x: xlogy(np.array([0.0, 1.0]), x).sum(), [0.0, 4.0], [0, 0.25]),
     "zero label near the point": (lambda x: xlogy(relu(x[1] - 5), x[0]), [0.0, 4.0], [0, 0]),
+    "kink after a zero label": (
+        lambda x: identity(xlogy(np.array([0.0, 1.0]), x).sum() + x[0]),
+        [0.0, 1.0],
+        [1, 1],
+    ),
+    "guard on a zero label": (lambda x: jnp.where(x == 0, 0, xlogy(0.0, x) + x), 0.0, 1),
+    "no successes": (lambda p: binom.logpmf(0.0, 3, p), 0.0, -3),
+    "no failures": (lambda p: binom.logpmf(3.0, 3, p), 1.0, 3),
     "zero weight of log1p": (
         lambda x: xlog1py(np.array([0.0, 1.0]), x).sum(),
         [-1.0, 3.0],
@@ -180,6 +189,13 @@ KEPT = {
 def test_zeros_that_outweigh_a_pole_keep_the_limit(f, x, expected):
     gradients = for_keys(f, jnp.array(x))
     np.testing.assert_allclose(gradients, np.broadcast_to(expected, gradients.shape), atol=2e-6)
+
+
+@pytest.mark.parametrize("differentiate", [jax.jacfwd, jax.jacrev])
+def test_zero_labels_in_each_mode_and_layout(differentiate):
+    labels, p = jnp.array([[0.0, 1.0], [0.0, 2.0], [0.0, 0.0]]), jnp.array([0.0, 1.0])
+    f = lambda p: identity(jax.vmap(xlogy, (1, 0))(labels, p).sum() + p[0])
+    np.testing.assert_allclose(differentiate(clarke(f))(p), [1, 3])
 
 
 @pytest.mark.parametrize("pick", [lambda y: y[::2], lambda y: y[np.array([0, 2])]])

@@ -18,9 +18,12 @@ FACTORISATIONS = frozenset({*SPECTRA, "qr", "lu", "schur", "hessenberg"})
 EDGES = frozenset({"asin", "acos", "asinpi", "acospi", "acosh"})
 """Their derivatives are infinite at -1 or 1, where their values are finite."""
 
+ANGLES = ("atan2", "atan2pi")
+"""They jump on their cut, and at the origin."""
+
 TRANSCENDENTAL = names(lambda r: r.kind is Kind.SMOOTH and r.is_elementwise and not r.function) - {
     *("mul", "div", "square", "one_minus_square", "fma", "fmuladd", "polynomial", "integer_pow"),
-    "atan2",
+    *ANGLES,
 }
 
 

@@ -18,7 +18,14 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching
 
 from jaxnsd._clarke.core.perturbed import Perturbed, plain_of, value_of
-from jaxnsd._clarke.core.singular import FACTORISATIONS, SPECTRA, TRANSCENDENTAL, gaps, pole_of
+from jaxnsd._clarke.core.singular import (
+    ANGLES,
+    FACTORISATIONS,
+    SPECTRA,
+    TRANSCENDENTAL,
+    gaps,
+    pole_of,
+)
 from jaxnsd._clarke.extrapolation import locks, origin
 from jaxnsd._clarke.extrapolation.wide import bind_as_typed, bind_wide, wide_constant, widened
 from jaxnsd._clarke.limit.choices import RELATIONS, TIE_BREAKERS
@@ -62,7 +69,7 @@ def _is_nan_test(op: Op) -> bool:
 def _is_choice(op: Op) -> bool:
     if op.name == "is_finite" or (op.name in RELATIONS and is_inexact(op.inputs[0])):
         return True
-    is_step = op.name in TIE_BREAKERS and op.name != "atan2"
+    is_step = op.name in TIE_BREAKERS and op.name not in ANGLES
     return is_step and any(map(is_inexact, TIE_BREAKERS[op.name].tested(op)))
 
 
@@ -200,7 +207,7 @@ class _Lanes(Tallying):
         if _is_choice(op):
             return self._choice(op, args)
         outputs = bind_wide(op, args)
-        if op.name in FACTORISATIONS or op.name in ("atan2", "sign"):
+        if op.name in FACTORISATIONS or op.name in (*ANGLES, "sign"):
             outputs = [self._factor(op, i, y) for i, y in enumerate(outputs)]
         if op.name in TRANSCENDENTAL or pole_of(op) is not None:
             outputs = [self._bent(op, args, outputs[0])]

@@ -30,6 +30,7 @@ from jaxnsd._clarke.core.perturbed import (
     tangents_of,
     value_of,
 )
+from jaxnsd._clarke.core.singular import ANGLES
 from jaxnsd._clarke.limit import rankings
 from jaxnsd._clarke.limit.rays import follow_ray
 from jaxnsd._program import Atom, Constant, Op, Values, is_float, is_inexact
@@ -186,8 +187,11 @@ TIE_BREAKERS: dict[str, TieBreaker] = {
     "round": _step(lambda op, x: x - jnp.floor(x) == 0.5, lambda x, sign: x + sign / 2),
     "convert_element_type": _step(_cast_ties, _cast_limit, tested=_to_discrete),
     "bitcast_convert_type": TieBreaker(_is_zero, _sign_zeros, _to_discrete),
-    "atan2": TieBreaker(
-        lambda op, y, x: (y == 0) & (x < 0), _sign_zeros, lambda op: _real_operands(op)[:1]
+    **dict.fromkeys(
+        ANGLES,
+        TieBreaker(
+            lambda op, y, x: (y == 0) & (x < 0), _sign_zeros, lambda op: _real_operands(op)[:1]
+        ),
     ),
     "rem": TieBreaker(_remainder_ties, _remainder),
     "argmax": TieBreaker(rankings.extremum_ties, rankings.follow_extremum),

@@ -31,7 +31,7 @@ from jaxnsd._clarke.core.selections import AS_SELECTION
 from jaxnsd._clarke.limit.choices import TIE_BREAKERS
 from jaxnsd._clarke.limit.inlining import inline_calls
 from jaxnsd._clarke.limit.roles import Roles
-from jaxnsd._clarke.limit.rules import rule_tangents
+from jaxnsd._clarke.limit.rules import rule_tangents, weighted_log_tangents
 from jaxnsd._clarke.limit.tangents import (
     Tangents,
     by_output,
@@ -46,6 +46,7 @@ from jaxnsd._program import (
     Program,
     Tallying,
     Values,
+    calls_jax,
     is_float,
     is_inexact,
     manual_axes,
@@ -136,6 +137,8 @@ class LimitInterpreter(Tallying):
             return self._guess.tangents
         derivative = lambda dxs, *xs: rule_tangents(op, xs, dxs)
         by_level = operand_tangents(args)
+        if calls_jax(op, "weighted logarithm") and is_smooth(op):
+            derivative = functools.partial(weighted_log_tangents, op)
         if self._in_rule or is_smooth(op) or is_hypot(op):
             return by_output(op, [derivative(s, *map(value_of, args)) for s in by_level])
         # The rule may compare, so it follows the direction too.

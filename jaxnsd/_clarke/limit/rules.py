@@ -112,3 +112,13 @@ def _by_difference(
     ahead, t = nudged(values, tangents, lambda eps: eps**0.5)
     pairs = zip(map(widen, function(*ahead)), map(widen, function(*values)), strict=True)
     return [(a - b) / t.astype(a.dtype) for a, b in pairs]
+
+
+def weighted_log_tangents(op: Op, tangents: dict[int, Any], x: Any, y: Any) -> Values:
+    """Those of `xlogy` or `xlog1py`. Where `x` is zero only its own move counts, even at the pole.
+
+    `op` itself finds those elements, since under `vmap` its operands may have any layout.
+    """
+    dx = tangents[0].astype(op.inputs[0].dtype) if 0 in tangents else jnp.zeros_like(x)
+    [weights], [by_x] = op.bind(x, jnp.full_like(y, 3)), op.bind(dx, y)
+    return [jnp.where(weights == 0, by_x, rule_tangents(op, [x, y], tangents)[0])]

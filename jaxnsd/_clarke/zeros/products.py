@@ -7,8 +7,8 @@ product of a linear value c with a factor a, and to replace `c * a` by
 
 `cancels(c)` is `c == 0` if no pole leads to a, or if the zero is of the higher order. Otherwise c
 must also be constant near the point, which takes an array of flags beside each value that leads to
-c. Divisions, matrix products and linear solves are treated alike. So is a quotient that a rule
-computes on the way to a factor, as that of `xlogy` does in `c * (x / y)`.
+c. Divisions, matrix products and linear solves are treated alike. So is what a rule computes on the
+way, as that of `xlogy` does in `c * (x / y)`, and in `0 * log(y)` if x has no tangent.
 """
 
 import dataclasses
@@ -78,7 +78,7 @@ def _value(x: Any) -> Any:
 
 
 class _Product(NamedTuple):
-    """A product of the tangent or numerator at `position`, and a factor that may not be finite."""
+    """A product of the tangent or weight at `position`, and a factor that may not be finite."""
 
     position: int
     meets_pole: bool
@@ -142,9 +142,8 @@ class ZeroProducts(Interpreter):
         if op.name not in ("mul", "div", *CONTRACTIONS, *SOLVES):
             return None
         position = self._linear_operand(op)
-        if position is None and op.name == "div" and op in self._poles:
-            is_exempt = op.outputs[0] in self._of_values or _is_regular(op.inputs[0])
-            return None if is_exempt else _Product(0, True, False)
+        if self._poles and op.outputs[0] not in self._linear:
+            return None if op.outputs[0] in self._of_values else self._within_rule(op)
         if position is None or (op.name == "div" and position):
             return None
         factors = [x for x in op.inputs if x not in self._linear]
@@ -164,6 +163,14 @@ class ZeroProducts(Interpreter):
         follows_pole = op.name == "mul" and op.inputs[position] in self._singular
         vanishes = bool(self._orders and (meets_pole or follows_pole) and self._orders.vanishes(op))
         return _Product(position, meets_pole, follows_pole, vanishes)
+
+    def _within_rule(self, op: Op) -> _Product | None:
+        """For a product that only the derivative needs, though it holds no tangent."""
+        if op.name not in ("mul", "div") or _is_regular(first := op.inputs[0]):
+            return None
+        is_fixed_weight = first not in self._varying and op.inputs[1] in self._singular
+        is_exposed = op in self._poles if op.name == "div" else is_fixed_weight
+        return _Product(0, True, False) if is_exposed else None
 
     def _atoms_to_track(self) -> set[Atom]:
         """Those whose variation some product needs. Tracking stops at f's own matrix products."""
