@@ -60,6 +60,16 @@ def test_a_step_that_overflows_is_shortened(x64):
     close(for_keys(f)(jnp.zeros(2)), [1, 0])
 
 
+def test_polar_coordinates_mapped_along_different_axes(dtype):
+    x, y = np.array([[[0, 1], [2, 3]], [[0, 5], [0.5, 1]]], dtype)
+    weights = np.array([[1, 2], [3, 4]], dtype)
+    width = lambda x, y: jnp.hypot(x, y) * jnp.cos(jnp.arctan2(y, x))
+    f = lambda x, y: jnp.sum(weights * jax.vmap(width, (0, 1))(x, y))
+    by_x, by_y = quick_jit(clarke_grad(f, (0, 1)))(x, y)
+    close(by_x, weights)
+    close(by_y, 0)
+
+
 def test_the_random_direction_splits_every_eigenvalue(dtype, strict):
     """It has rank one, which alone would leave six of these eight repeated."""
     weights = jnp.asarray(BIG, dtype)

@@ -97,7 +97,7 @@ def spelt_out(program: Program, linear: Sequence[Atom]) -> Program:
     def spell(op: Op) -> Op:
         if op.name in ("custom_linear_solve", "linear_solve"):
             return solver_of(op)
-        if calls_jax(op, "polar") and len(op.outputs) == 3:
+        if calls_jax(op, "polar") and len(op.outputs) == 3 and _is_aligned(op):
             return as_call(op, closed_program(_polar, op.inputs))
         if op.name == "cond" and len(quiet := [*filter(_cannot_raise, op.bodies)]) == 1:
             return as_call(dataclasses.replace(op, inputs=op.inputs[1:]), *quiet)
@@ -107,6 +107,12 @@ def spelt_out(program: Program, linear: Sequence[Atom]) -> Program:
         return dataclasses.replace(op, bodies=tuple(body.prune() for body in op.bodies))
 
     return open_solves(sealed_log_betas(program), linear).prune().replaced(spell).inline().prune()
+
+
+def _is_aligned(call: Op) -> bool:
+    """Whether its operands and results have one layout. Under `vmap` they need not."""
+    shapes = {x.shape for x in (*call.inputs, *call.outputs)}
+    return len(shapes) == 1 and all(op.name != "transpose" for op in call.all_ops())
 
 
 def _polar(x: Any, y: Any) -> Values:

@@ -114,7 +114,7 @@ def _by_difference(
     return [(a - b) / t.astype(a.dtype) for a, b in pairs]
 
 
-def weighted_log_tangents(op: Op, tangents: dict[int, Any], x: Any, y: Any) -> Values:
+def weighted_log_tangents(op: Op, tangents: OperandTangents, x: Any, y: Any) -> Values:
     """Those of `xlogy` or `xlog1py`. Where `x` is zero only its own move counts, even at the pole.
 
     `op` itself finds those elements, since under `vmap` its operands may have any layout.

@@ -141,9 +141,9 @@ class ZeroProducts(Interpreter):
         """What `op` needs, or None if it is no such product or its factor is known to be finite."""
         if op.name not in ("mul", "div", *CONTRACTIONS, *SOLVES):
             return None
-        position = self._linear_operand(op)
         if self._poles and op.outputs[0] not in self._linear:
             return None if op.outputs[0] in self._of_values else self._within_rule(op)
+        position = self._linear_operand(op)
         if position is None or (op.name == "div" and position):
             return None
         factors = [x for x in op.inputs if x not in self._linear]
