@@ -9,12 +9,15 @@ The derivative is taken before the choices are locked, so that the comparisons i
 such as that of `jax.nn.relu`, follow the direction too.
 
 A user may differentiate the result again. Its derivative is defined as the limit of the next
-derivative along the same d, so steps 2 to 4 are run once more, on the program that step 3 gave.
+derivative along the same d, so steps 2 to 4 are run once more, on the program that step 3 gave. If
+it is taken by an input that step 3 held constant, that step is redone first: the weight in
+`w * sqrt(x)` cancels the pole at 0 only as long as it stays zero.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -30,6 +33,13 @@ from jaxnsd._clarke.rewrite.explicit import Explicit
 from jaxnsd._clarke.stages import NOTES, Forms, Signature, Verdict, evaluate
 from jaxnsd._clarke.zeros.products import ZeroProducts
 from jaxnsd._program import Op, Program, Traced, Values, Var, compiled, is_eager, trace
+
+_Differentiated = Callable[[Values, Values], Values]
+"""A derivative before step 3, as a function of the arguments and the linear inputs."""
+
+_Varied = tuple[int, ...]
+"""The inputs by which a higher derivative is taken. They are counted from the end, as -1, -2, ...,
+since each pass puts its constants in front."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,45 +147,71 @@ def _joined(traces: list[Traced | None]) -> tuple[Forms, Values]:
 
 
 def _limit_of_derivative(
-    derivatives: Sequence[Callable[[Values, Values], Values] | None],
+    derivatives: Sequence[_Differentiated | None],
     signature: Signature,
     starts_lean: bool,
     args: Values,
     linear: Values,
     direction: Direction,
+    rederive: Callable[[_Varied], _Differentiated] | None = None,
 ) -> Values:
-    """Steps 3 and 4, for the careful and the lean form of `derivative(args, linear)`."""
+    """Steps 3 and 4, for the careful and the lean form of `derivative(args, linear)`.
+
+    If they stand on a lower derivative, `rederive` gives the careful one when more `args` vary.
+    """
     (careful, lean), consts = _joined([f and trace(f, args, linear) for f in derivatives])
-    signature, inputs = signature.shifted(len(consts)), [*consts, *args, *linear]
-    varied = (*signature.moved, *signature.varied)
-    masking = signature.discards, signature.kept_whole
+    inputs, num_linear, count = [*consts, *args, *linear], len(linear), len(args) + len(linear)
+
+    def decided(further: _Varied, *inputs: Any) -> Values:
+        """Step 3 on the careful form, if the inputs at `further` vary too."""
+        assert careful
+        program, own = careful, inputs[len(inputs) - len(careful.inputs) :]
+        if rederive and (lower := tuple(i + num_linear for i in further if i < -num_linear)):
+            xs, seeds = [*own[-count:][: count - num_linear]], [*own[len(own) - num_linear :]]
+            program, consts, _ = trace(rederive(lower), xs, seeds)
+            own = (*consts, *xs, *seeds)
+        at = signature.shifted(len(own) - count)
+        masking, varied = (at.discards, at.kept_whole), (*at.varied, *further)
+        return ZeroProducts(program, at.linear, at.moved, *masking, varied)(*own)
+
     passes = [
-        careful and ZeroProducts(careful, signature.linear, varied, *masking),
+        careful and functools.partial(decided, ()),
         lean and ZeroProducts(lean, (), (), False),
     ]
     forms, consts = _joined([f and trace(f, *inputs) for f in passes])
-    signature, inputs = signature.shifted(len(consts)), [*consts, *inputs]
+    inputs = [*consts, *inputs]
+    shifted = signature.shifted(len(inputs) - count)
 
-    function = functools.partial(evaluate, forms, signature, starts_lean)
+    function = functools.partial(evaluate, forms, shifted, starts_lean)
     if any(x.is_ref for form in forms if form for op in form.all_ops() for x in op.inputs):
         return function(inputs, direction)  # A custom rule cannot hold a Ref.
-    derivative_by = functools.partial(_derivative, forms, signature, starts_lean)
+    derivative_by = functools.partial(_derivative, forms, decided, shifted, starts_lean)
     return with_derivative(function, derivative_by)(inputs, direction)
 
 
 def _derivative(
-    forms: Forms, signature: Signature, starts_lean: bool, varied: tuple[int, ...]
+    forms: Forms,
+    decided: Callable[..., Values],
+    signature: Signature,
+    starts_lean: bool,
+    varied: tuple[int, ...],
 ) -> DerivativeMap:
     """The derivative of a limit, by the inputs at `varied`, is the limit of the derivative."""
     num_notes = NOTES if forms.lean else 0
+    avals = [x.aval for x in next(filter(None, forms)).inputs]
 
-    def linearized(program: Program) -> Traced:
+    def linearized(program: Callable[..., Values]) -> Traced:
         function = lambda args: partial_function(program, args, varied)
-        at = lambda args: jax.linearize(function(args), [args[i] for i in varied])
-        return trace(at, [x.aval for x in program.inputs])
+        return trace(lambda args: jax.linearize(function(args), [args[i] for i in varied]), avals)
+
+    def careful_by(higher: _Varied) -> Traced:
+        assert forms.careful
+        further = {*higher, *(i - len(avals) for i in varied)}
+        further -= {i - len(avals) for i in (*signature.moved, *signature.varied)}
+        return linearized(functools.partial(decided, (*further,)) if further else forms.careful)
 
     # Any custom rules run now. They may have changed by the time that the result is transposed.
-    traces = [form and linearized(form) for form in forms]
+    traces = [forms.careful and careful_by(()), forms.lean and linearized(forms.lean)]
 
     def apply(
         chosen: tuple[int, ...], reverse: bool, args: Values, direction: Direction, linear: Values
@@ -191,9 +227,13 @@ def _derivative(
 
         seeds = tuple(range(len(args), len(args) + len(linear)))
         earlier = (*signature.earlier, *signature.linear)
-        inner = Signature(signature.moved, seeds, reverse, 0, reverse, varied, earlier)
+        so_far = (*sorted({*signature.varied, *varied}),)
+        inner = Signature(signature.moved, seeds, reverse, 0, reverse, so_far, earlier)
         derivatives = [traced and functools.partial(derivative, traced) for traced in traces]
-        outputs = _limit_of_derivative(derivatives, inner, starts_lean, args, linear, direction)
+        rederive = lambda higher: functools.partial(derivative, careful_by(higher))
+        outputs = _limit_of_derivative(
+            derivatives, inner, starts_lean, args, linear, direction, rederive
+        )
         return outputs[: len(outputs) - num_notes]
 
     return apply

@@ -148,9 +148,10 @@ def _extrapolated(lean: Program, signature: Signature, state: Any, extra: Any) -
     (otherwise, _), (args, direction, is_doubted, first) = state, extra
     outputs = [*lean.outputs[signature.num_plain : -NOTES], lean.outputs[-1]]
     seeds = [lean.inputs[i] for i in (*signature.linear, *signature.earlier)]
+    varied = [lean.inputs[i] for i in signature.varied if i not in signature.moved]
     values, found = limits(
         *(lean.slice(lean.inputs, outputs), signature.moved, args, direction, first, is_doubted),
-        *(seeds, signature.discards),
+        *(seeds, signature.discards, varied),
     )
     values = [*map(jnp.where, found, values, otherwise)]
     is_missed = functools.reduce(jnp.logical_or, (on_any_device(~ok.all()) for ok in found))

@@ -107,13 +107,14 @@ def limits(
     is_wanted: Any,
     seeds: Sequence[Atom] = (),
     discards: bool = False,
+    varied: Sequence[Atom] = (),
 ) -> Limits:
     """The limits of the outputs of `program`, of which the last says whether f is finite.
 
     `first` are the results to first order. They stand where they are confirmed, since they are then
-    exact, and where no limit is found. `seeds` and `discards` are as for `Sampler`.
+    exact, and where no limit is found. The last three arguments are as for `Sampler`.
     """
-    sampler = Sampler(spelt_out(program, seeds), moved, seeds, discards)
+    sampler = Sampler(spelt_out(program, seeds), moved, seeds, discards, varied)
     point, packing = [args[i] for i in moved], Packing(first)
     # Repeated eigenvalues need e. Elsewhere it would bend the path of a row that d moves slowly.
     factorises = any(op.name in FACTORISATIONS for op in program.all_ops())

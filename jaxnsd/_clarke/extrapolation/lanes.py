@@ -83,22 +83,28 @@ def _moving_edges(op: Op) -> Iterable[Edge]:
 class Sampler:
     """Evaluates a program that is `spelt_out`, beside the point that its inputs at `moved` hold.
 
-    It is linear in each of the `seeds`. If it `discards` elements, they may not be finite.
+    It is linear in each of the `seeds`. If it `discards` elements, they may not be finite. A
+    higher derivative was taken by the `varied` inputs, which the steps do not move.
 
     Attributes:
         moving: The atoms that differ from lane to lane.
-        linear: The atoms that depend on a seed.
+        linear: The atoms that depend on a seed, and `varied` those that depend on a varied input.
         held: The operations that are run on plain values, and `needs_plain` what leads to them.
         judged: The atoms that lead to a choice or a pole, and so are cleaned at the point.
     """
 
     def __init__(
-        self, program: Program, moved: Sequence[int], seeds: Sequence[Atom], discards: bool
+        self,
+        program: Program,
+        moved: Sequence[int],
+        seeds: Sequence[Atom],
+        discards: bool,
+        varied: Sequence[Atom],
     ) -> None:
         self._program, self._moved, self.discards = program, moved, discards
         ops, flow = [op for op in program.all_ops() if not op.bodies], Flow(program, _moving_edges)
         self.moving = flow.downstream(program.inputs[i] for i in moved)
-        self.linear = flow.downstream(seeds)
+        self.linear, self.varied = flow.downstream(seeds), flow.downstream(varied)
         moves = lambda op: not self.moving.isdisjoint(op.inputs)
         self.held = {
             op for op in ops if op.name == "stop_gradient" or (_is_choice(op) and not moves(op))
@@ -266,7 +272,10 @@ class _Lanes(Tallying):
         return jnp.where(self._is_origin, origin.cleaned(op, args, y), beside)
 
     def _product(self, op: Op, args: Values) -> Values:
-        """Beside the point a zero is almost surely constant, and so cancels any factor."""
+        """Beside the point a zero is almost surely constant, and so cancels any factor.
+
+        One that depends on a varied input may be zero at that input's value alone.
+        """
         if op.name not in ("mul", "div"):
             is_kept = lambda atom: atom in self._sampler.linear or not self._sampler.discards
             finite = lambda atom, x: x if is_kept(atom) else jnp.where(jnp.isfinite(x), x, 0)
@@ -276,8 +285,10 @@ class _Lanes(Tallying):
             y = self._bent(op, args, y)
         if any(isinstance(atom, Constant) and not atom.shape for atom in op.inputs):
             return [y]
-        is_zero = (args[0] == 0) | ((args[1] == 0) & (op.name == "mul"))
-        return [jnp.where(is_zero & ~self._is_origin, 0, y)]
+        for atom, x in [*zip(op.inputs, args, strict=True)][: 2 if op.name == "mul" else 1]:
+            if atom not in self._sampler.varied:
+                y = jnp.where((x == 0) & ~self._is_origin, 0, y)
+        return [y]
 
 
 def _with_wide_constants(atoms: Sequence[Atom], values: Values) -> Values:

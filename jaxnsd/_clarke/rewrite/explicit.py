@@ -123,7 +123,7 @@ class Explicit(Tallying):
     def doubts(self, outputs: Sequence[int]) -> Doubts:
         """Those that bear on the outputs at these positions."""
         results = [self._program.outputs[i] for i in outputs]
-        roots = [op for op, norm in self._norms.items() if op is norm.root]
+        roots = [op for op, norm in self._norms.items() if op is norm.root and not norm.moved]
         return Doubts(self._program, self._moving, results, roots, self._activations)
 
     def tests(self) -> dict[Op, bool]:

@@ -12,6 +12,9 @@ The marker `norm_ray` stands for h and the gain, which `limit.rays` fills in.
 To find S, the degree of each atom is tracked forward: a power or a product of moving values starts
 one, and linear operations keep it. A root S^q with `p q > 1`, such as `sum(x**2) ** 0.75`, is the
 power `p q` of a norm.
+
+The other operands of S are its *coefficients*. They may move too, as a learned metric does. Then S
+can be zero because they are, as `sum(w * x**2)` is at w = 0. That is a pole, and no apex.
 """
 
 import dataclasses
@@ -25,7 +28,8 @@ from jax import lax
 
 from jaxnsd._clarke.core.autodiff import widen
 from jaxnsd._clarke.core.calls import is_hypot
-from jaxnsd._clarke.core.markers import by_value, norm_ray_p
+from jaxnsd._clarke.core.markers import by_value, norm_ray_p, varying_p
+from jaxnsd._clarke.core.perturbed import generic_like
 from jaxnsd._clarke.rewrite.norm_hessians import Apex, Form, with_hessian
 from jaxnsd._clarke.zeros.orders import exponent, first_computed, literal
 from jaxnsd._program import (
@@ -57,13 +61,15 @@ class Norm:
     """A root operation, the form under it, and the atoms that the form takes.
 
     The root is this `power` of the norm. If the program has computed it before, that is `earlier`:
-    the cotangents of the two must be added up before their limit is taken.
+    the cotangents of the two must be added up before their limit is taken. `moved` holds the
+    positions of the coefficients that move.
     """
 
     root: Op
     form: Form
     operands: tuple[Atom, ...]
     power: float = 1
+    moved: tuple[int, ...] = ()
     earlier: Atom | None = None
 
     def evaluate(
@@ -74,13 +80,17 @@ class Norm:
         `reverse` is the mode in which the result will be differentiated, if it will.
         """
         count = len(args) if is_hypot(self.root) else 1
-        zero = root(*map(by_value, args))[0] == 0
         form, options = self.form, {"norm": self.form, "power": self.power}
-        vanishes, gain, *ray = norm_ray_p.bind(zero, *operands, **options)
         leaves, coefficients = (
             [*map(widen, operands[: form.num_leaves])],
             operands[form.num_leaves :],
         )
+        zero = root(*map(by_value, args))[0] == 0
+        # A higher derivative may be taken by any coefficient.
+        tested = self.moved if reverse is None else range(len(coefficients))
+        if tested := [i for i in tested if is_inexact(coefficients[i])]:
+            zero &= self._stays_zero(leaves, coefficients, tested)
+        vanishes, gain, *ray = norm_ray_p.bind(zero, *operands, **options)
         size, linear = jax.jvp(form.of(coefficients), (ray,), (leaves,))
         norm = gain * linear
         if reverse is not None and self._is_curved:
@@ -91,6 +101,20 @@ class Norm:
         safe = [jnp.where(vanishes, 1, x) for x in args[:count]]
         dtype = self.root.outputs[0].dtype
         return jnp.where(vanishes, norm.astype(dtype), root(*safe, *args[count:])[0])
+
+    def _stays_zero(self, leaves: Values, coefficients: Values, tested: list[int]) -> Any:
+        """Where the sum has an apex whatever the `tested` coefficients are, or none of them varies.
+
+        Which ones vary is known before the program runs. So if none does, XLA drops the test.
+        """
+        others, is_fixed = [*coefficients], True
+        for i in tested:
+            [varies] = varying_p.bind(jnp.ones_like(others[i], bool), others[i])
+            others[i] = jnp.where(varies, generic_like(others[i], len(leaves) + i), others[i])
+            is_fixed &= ~varies.any()
+        leaves, others = lax.stop_gradient((leaves, others))
+        total = self.form.of(others)
+        return is_fixed | (total(leaves) == 0) & self.form.is_stationary(total, leaves)
 
     @property
     def _is_curved(self) -> bool:
@@ -174,7 +198,11 @@ def _root_of_sum(
         return None
     power = round(fraction * degrees.get(root.inputs[0], 0), 5)
     found = _form(program, root.inputs[0], degrees, moving) if power >= 1 else None
-    return Norm(root, *found, power) if found else None
+    if not found:
+        return None
+    form, operands = found
+    moved = (i for i, x in enumerate(operands[form.num_leaves :]) if x in moving)
+    return Norm(root, form, operands, power, (*moved,))
 
 
 def _form(

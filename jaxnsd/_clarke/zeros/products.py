@@ -92,10 +92,11 @@ class _Product(NamedTuple):
 class ZeroProducts(Interpreter):
     """Evaluates a derivative program that is linear in the inputs at `linear`.
 
-    The inputs at `moved` are the point of differentiation, which is taken to be finite. The
-    program's last output says whether f's value is finite, and is consumed here. A matrix product
-    that meets no pole is rewritten only if f `discards` elements, and its traceback is not among
-    those `kept_whole`, since that costs a pass over an operand.
+    The inputs at `moved` are the point of differentiation, which is taken to be finite. Those at
+    `varied` are no constants either: a higher derivative is taken by them. The program's last
+    output says whether f's value is finite, and is consumed here. A matrix product that meets no
+    pole is rewritten only if f `discards` elements, and its traceback is not among those
+    `kept_whole`, since that costs a pass over an operand.
 
     On the way, checkpoints, linear maps and the derivatives of pooling are replaced by their
     operations, so that the next pass sees their choices.
@@ -110,12 +111,15 @@ class ZeroProducts(Interpreter):
         moved: Sequence[int],
         discards: bool,
         kept_whole: Container[Any] = (),
+        varied: Sequence[int] = (),
     ) -> None:
         self._program = program = mark_lineax(program).inline(lambda op: not is_plain_call(op))
         point, flow = [program.inputs[i] for i in moved], Flow(program, _linear_edges)
         self._linear = flow.downstream(program.inputs[i] for i in linear)
         self._point = Flow(program, _copy_edges).downstream(point)
-        self._varying = Flow(program, constancy.variation_edges).downstream(point)
+        sources = [program.inputs[i] for i in (*moved, *varied)]
+        self._varying = Flow(program, constancy.variation_edges).downstream(sources)
+        self._is_mixed = not set(sources).issubset(point)
         self._poles = poles = set(find_poles(program, self._varying))
         self._singular = flow.downstream(x for op in poles for x in op.outputs)
         self._orders = Orders(program, self._linear) if poles else None
@@ -150,17 +154,14 @@ class ZeroProducts(Interpreter):
         if all(map(_is_regular, factors)):
             return None
         meets_pole = not self._singular.isdisjoint(factors)
+        follows_pole = _only_multiplies(op) and op.inputs[position] in self._singular
         if op.name in CONTRACTIONS:
-            needed = (meets_pole or self._is_exposed(op)) and factors[0] not in self._point
-            return (
-                _Product(position, meets_pole and op.name == "dot_general", False)
-                if needed
-                else None
-            )
+            needed = meets_pole or follows_pole or self._is_exposed(op)
+            product = _Product(position, meets_pole and op.name == "dot_general", follows_pole)
+            return product if needed and factors[0] not in self._point else None
         if op.name in SOLVES:
             return _Product(position, True, False)
         meets_pole |= op in self._poles
-        follows_pole = op.name == "mul" and op.inputs[position] in self._singular
         vanishes = bool(self._orders and (meets_pole or follows_pole) and self._orders.vanishes(op))
         return _Product(position, meets_pole, follows_pole, vanishes)
 
@@ -204,12 +205,13 @@ class ZeroProducts(Interpreter):
         """Where `x` is zero on a neighbourhood of the point.
 
         A saturated zero counts only if f's value is finite: after an overflow it may stand for
-        anything.
+        anything. Nor does it count in a mixed derivative, since a weight of zero keeps f finite.
         """
         variation = self._variation(atom, x)
         if variation is VARYING or variation is CONSTANT:
             return is_zero(_value(x)) & (variation is CONSTANT)
-        return is_zero(_value(x)) & (variation <= jnp.where(self._value_is_finite, SATURATED, 0))
+        most = CONSTANT if self._is_mixed else jnp.where(self._value_is_finite, SATURATED, 0)
+        return is_zero(_value(x)) & (variation <= most)
 
     def step(self, op: Op, args: Values) -> Values:
         if self.intercepts(op, args):
@@ -301,6 +303,9 @@ class ZeroProducts(Interpreter):
             # If f is finite, an operand that is not was discarded, and meets only zeros.
             unused = _meets_only(null, op, i) if is_strict else self._value_is_finite
             factor = jnp.where(unused & ~jnp.isfinite(factor), 0, factor)
+            if product.follows_pole:
+                unused = _meets_only(self._is_null(op.inputs[1 - i], args[1 - i]), op, 1 - i)
+                ct = jnp.where(unused & ~jnp.isfinite(ct), 0, ct)
         else:
             void = null & ~jnp.isfinite(factor)
             if product.follows_pole:  # As in sqrt(0 * x).
@@ -327,6 +332,13 @@ def _is_spelt_out(op: Op) -> bool:
 def _is_regular(x: Atom) -> bool:
     """Whether `x` is a constant by which it is safe to multiply and to divide."""
     return isinstance(x, Constant) and bool(np.all(np.isfinite(x.value) & (x.value != 0)))
+
+
+def _only_multiplies(op: Op) -> bool:
+    """Whether `op` is a product without a sum, as the derivative of an inner product is."""
+    if op.name == "dot_general":
+        return not op.params["dimension_numbers"][0][0]
+    return op.name == "mul"
 
 
 def _meets_only(null: Any, op: Op, position: int) -> Any:
