@@ -9,9 +9,9 @@ The derivative is taken before the choices are locked, so that the comparisons i
 such as that of `jax.nn.relu`, follow the direction too.
 
 A user may differentiate the result again. Its derivative is defined as the limit of the next
-derivative along the same d, so steps 2 to 4 are run once more, on the program that step 3 gave. If
-it is taken by an input that step 3 held constant, that step is redone first: the weight in
-`w * sqrt(x)` cancels the pole at 0 only as long as it stays zero.
+derivative along the same d, so steps 2 to 4 are run once more, on the program that step 3 gives.
+For that, step 3 is redone, and cancels less: the weight in `w * sqrt(x)` cancels the pole at 0 only
+if no derivative is taken by it.
 """
 
 import dataclasses
@@ -163,7 +163,7 @@ def _limit_of_derivative(
     inputs, num_linear, count = [*consts, *args, *linear], len(linear), len(args) + len(linear)
 
     def decided(further: _Varied, *inputs: Any) -> Values:
-        """Step 3 on the careful form, if the inputs at `further` vary too."""
+        """Step 3 on the careful form, if it will be differentiated by the inputs at `further`."""
         assert careful
         program, own = careful, inputs[len(inputs) - len(careful.inputs) :]
         if rederive and (lower := tuple(i + num_linear for i in further if i < -num_linear)):
@@ -171,8 +171,8 @@ def _limit_of_derivative(
             program, consts, _ = trace(rederive(lower), xs, seeds)
             own = (*consts, *xs, *seeds)
         at = signature.shifted(len(own) - count)
-        masking, varied = (at.discards, at.kept_whole), (*at.varied, *further)
-        return ZeroProducts(program, at.linear, at.moved, *masking, varied)(*own)
+        masking = at.discards, at.kept_whole
+        return ZeroProducts(program, at.linear, at.moved, *masking, at.varied, further)(*own)
 
     passes = [
         careful and functools.partial(decided, ()),
@@ -205,10 +205,8 @@ def _derivative(
         return trace(lambda args: jax.linearize(function(args), [args[i] for i in varied]), avals)
 
     def careful_by(higher: _Varied) -> Traced:
-        assert forms.careful
-        further = {*higher, *(i - len(avals) for i in varied)}
-        further -= {i - len(avals) for i in (*signature.moved, *signature.varied)}
-        return linearized(functools.partial(decided, (*further,)) if further else forms.careful)
+        further = (*higher, *(i - len(avals) for i in varied))
+        return linearized(functools.partial(decided, further))
 
     # Any custom rules run now. They may have changed by the time that the result is transposed.
     traces = [forms.careful and careful_by(()), forms.lean and linearized(forms.lean)]

@@ -35,6 +35,10 @@ MIXED = {
         -np.inf,
     ),
     "underflow": (by_x(soft_label, -200.0), 1),
+    "removable pole": (
+        by_x(lambda w, x: jnp.where(x == 0, 1, (jnp.expm1(x) + w) / x), 0.0),
+        -np.inf,
+    ),
     "metric": (by_x(lambda w, x: weighted_norm(w, x) ** 2, 3.0), 6),
 }
 
@@ -44,6 +48,13 @@ MIXED = {
 def test_a_mixed_derivative_is_right_or_not_finite(outer, gradient, expected):
     found = outer(gradient)(0.0)
     assert np.isnan(found) or found == pytest.approx(expected)
+
+
+@MODES
+def test_a_weight_that_leaves_the_pole_in_place_keeps_its_derivative(outer):
+    assert outer(by_x(lambda w, x: w * (x * jnp.sqrt(abs(x)) + x), 0.0))(2.0) == 1
+    exprel = lambda w, x: jnp.where(x == 0, w, jnp.expm1(w * x) / x)
+    assert outer(by_x(exprel, 0.0))(2.0) == pytest.approx(2)
 
 
 def test_steps_beside_the_point_do_not_take_the_weight_for_a_constant():

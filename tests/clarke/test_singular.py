@@ -250,6 +250,13 @@ def test_the_hessian_of_a_cone_is_not_finite_at_its_apex_alone(outer):
     np.testing.assert_array_equal(hessian[2], [0, 0, 2])
 
 
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("power, curvature", [(3, np.inf), (4, 2)])
+def test_a_product_that_vanishes_can_have_a_derivative_that_does_not(outer, power, curvature):
+    found = outer(clarke_grad(lambda x: jnp.sqrt(x) ** power, extrapolate=False))(0.0)
+    assert np.isnan(found) or found == curvature
+
+
 @pytest.mark.parametrize("outer", ["jacfwd", "jacrev", "clarke_jacobian"])
 def test_forces_between_pairs_have_derivatives(outer):
     x = jnp.array([[0.0, 0.0], [1.0, 0.5], [-1.0, 2.0]])

@@ -19,10 +19,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxnsd._clarke.core.markers import by_value, removable_p
+from jaxnsd._clarke.core.markers import by_value, removable_p, unknown_derivative
 from jaxnsd._clarke.zeros.orders import exponent
 from jaxnsd._operations import Kind, names
-from jaxnsd._program import Atom, Op, Program, Values, is_float
+from jaxnsd._program import Atom, Constant, Op, Program, Values, is_float
 
 # Not the roots: a formula in `r = sqrt(u)` is analytic in r, and starts there.
 _ANALYTIC = names(lambda r: r.kind is Kind.SMOOTH and len(r.partials) == 1 and not r.pole) | {
@@ -52,9 +52,10 @@ class Quotient:
         centre = lax.stop_gradient(x)
         parts = lambda x: self.formulas.run([x, *fixed], _unguarded)
         # The derivatives below the order m must vanish, and those of order m have a finite ratio.
-        vanish = by_value(args[1]) == 0
+        vanish, zeros = by_value(args[1]) == 0, []
         for _ in range(self.order):
             numerator, denominator = map(by_value, parts(centre))
+            zeros += numerator, denominator
             vanish &= (numerator == 0) & (denominator == 0)
             parts = functools.partial(_derivative, parts)
         numerator, denominator = map(by_value, parts(centre))
@@ -70,6 +71,9 @@ class Quotient:
         top, bottom = (
             jnp.sum(column(weights * (1 - nodes) ** (self.order - 1)) * y, 0) for y in samples
         )
+        if not all(isinstance(atom, Constant) for atom in self.operands[1:]):
+            # A higher derivative by a fixed operand may move those zeros, and so uncover the pole.
+            top += step * sum(unknown_derivative(zero, removable) for zero in zeros)
         [plain] = divide([args[0], jnp.where(removable, 1, args[1])])
         return jnp.where(removable, top / jnp.where(removable, bottom, 1), plain)
 

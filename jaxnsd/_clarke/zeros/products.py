@@ -93,10 +93,13 @@ class ZeroProducts(Interpreter):
     """Evaluates a derivative program that is linear in the inputs at `linear`.
 
     The inputs at `moved` are the point of differentiation, which is taken to be finite. Those at
-    `varied` are no constants either: a higher derivative is taken by them. The program's last
+    `varied` are no constants either: a derivative was taken by them. The program's last
     output says whether f's value is finite, and is consumed here. A matrix product that meets no
     pole is rewritten only if f `discards` elements, and its traceback is not among those
     `kept_whole`, since that costs a pass over an operand.
+
+    The result will be differentiated by the inputs at `further`. So those vary too, and no zero
+    cancels by its order a pole that they shift: the product tends to 0, but its derivative may not.
 
     On the way, checkpoints, linear maps and the derivatives of pooling are replaced by their
     operations, so that the next pass sees their choices.
@@ -112,17 +115,22 @@ class ZeroProducts(Interpreter):
         discards: bool,
         kept_whole: Container[Any] = (),
         varied: Sequence[int] = (),
+        further: Sequence[int] = (),
     ) -> None:
         self._program = program = mark_lineax(program).inline(lambda op: not is_plain_call(op))
         point, flow = [program.inputs[i] for i in moved], Flow(program, _linear_edges)
         self._linear = flow.downstream(program.inputs[i] for i in linear)
         self._point = Flow(program, _copy_edges).downstream(point)
-        sources = [program.inputs[i] for i in (*moved, *varied)]
-        self._varying = Flow(program, constancy.variation_edges).downstream(sources)
+        sources = [program.inputs[i] for i in (*moved, *varied, *further)]
+        variation = Flow(program, constancy.variation_edges)
+        self._varying = variation.downstream(sources)
         self._is_mixed = not set(sources).issubset(point)
         self._poles = poles = set(find_poles(program, self._varying))
         self._singular = flow.downstream(x for op in poles for x in op.outputs)
         self._orders = Orders(program, self._linear) if poles else None
+        shifting = variation.downstream(program.inputs[i] for i in further)
+        shifted = find_poles(program, shifting) if poles and further else ()
+        self._after_shifted_pole = flow.downstream(x for op in shifted for x in op.outputs)
         values = set(program.outputs) - self._linear
         self._of_values = Flow(program).upstream(values) if poles else ()
         self._is_exposed = lambda op: discards and op.source.traceback not in kept_whole
@@ -162,7 +170,8 @@ class ZeroProducts(Interpreter):
         if op.name in SOLVES:
             return _Product(position, True, False)
         meets_pole |= op in self._poles
-        vanishes = bool(self._orders and (meets_pole or follows_pole) and self._orders.vanishes(op))
+        may_vanish = (meets_pole or follows_pole) and op.outputs[0] not in self._after_shifted_pole
+        vanishes = bool(self._orders and may_vanish and self._orders.vanishes(op))
         return _Product(position, meets_pole, follows_pole, vanishes)
 
     def _within_rule(self, op: Op) -> _Product | None:
