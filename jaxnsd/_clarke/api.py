@@ -72,7 +72,8 @@ def clarke_grad(
         direction: A `d` of your own, shaped like the gradient. The random direction settles the
             ties that it leaves.
         extrapolate: Whether to find the limit at singular points, which takes longer to compile and
-            more memory if `f` can have one. None does so unless `f` is very large.
+            more memory if `f` can have one. None does so unless `f` is very large, or its only
+            singular operations look like norms.
 
     Returns:
         A function with `f`'s arguments that returns the subgradient, or `(subgradient, aux)`.

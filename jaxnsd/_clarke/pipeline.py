@@ -99,7 +99,8 @@ def _run_passes(
     """Steps 1 and 2, and then the rest, from the `first` stage to the `last`."""
     moved, reverse = derivative.moved, derivative.reverse
     explicit = Explicit(program, moved, reverse, either_side=direction.given is None)
-    doubts = is_affordable(program, derivative.extrapolate) and explicit.doubts(derivative.outputs)
+    asked = derivative.extrapolate
+    doubts = is_affordable(program, asked) and explicit.doubts(derivative.outputs, bool(asked))
     forms = (explicit, None)
     if doubts and doubts.exist:
         careful = explicit.counting(doubts, is_lean=False) if last != "lean" else None

@@ -39,6 +39,11 @@ MIXED = {
         by_x(lambda w, x: jnp.where(x == 0, 1, (jnp.expm1(x) + w) / x), 0.0),
         -np.inf,
     ),
+    "exponent": (by_x(lambda w, x: abs(x) ** (1 + w), 0.0), -np.inf),
+    "inside a factor": (
+        lambda w: by_x(lambda w, x: jnp.sqrt(jnp.stack([w, 1]) * x @ x) ** 2, V * [1, 0])(w)[0],
+        6,
+    ),
     "metric": (by_x(lambda w, x: weighted_norm(w, x) ** 2, 3.0), 6),
 }
 
@@ -70,6 +75,12 @@ def test_only_the_entry_at_the_pole_is_infinite(outer):
     found = outer(gradient)(weights, value)
     assert not np.isfinite(found[0, 0])
     np.testing.assert_array_equal(found.ravel()[1:], np.diag([0, 0.25, 0]).ravel()[1:])
+
+
+def test_an_outer_subgradient_settles_the_ties_that_the_inner_one_leaves():
+    identity = lambda u: jnp.where(u > 0, u, 0) - jnp.where(u < 0, -u, 0)
+    inner = by_x(lambda w, x: identity(w * x) / (2 - x), 1.0, extrapolate=True)
+    assert clarke_grad(inner)(0.0) == pytest.approx(2)
 
 
 def test_a_norm_that_is_zero_by_its_learned_weights_has_a_pole():

@@ -33,10 +33,13 @@ def with_derivative(
     `derivative_by` is called with the positions of the differentiated `args`, once they are known.
     `extra` is a pytree without a derivative.
     """
-    wrapped = jax.custom_jvp(lambda args, extra: [*map(jnp.asarray, function(args, extra))])
+
+    @jax.custom_jvp
+    def clarke_limit(args: Values, extra: Any) -> Values:
+        return [*map(jnp.asarray, function(args, extra))]
 
     def rule(primals: Any, changes: Any) -> tuple[Values, Values]:
-        outputs, tangents = wrapped(*primals), changes[0]
+        outputs, tangents = clarke_limit(*primals), changes[0]
         moved = tuple(i for i, dx in enumerate(tangents) if not isinstance(dx, SymbolicZero))
         floating = tuple(i for i, y in enumerate(outputs) if is_inexact(y) and moved)
         fixed, tree = jax.tree.flatten(primals)
@@ -58,8 +61,13 @@ def with_derivative(
             found[i] if i in found else zero_from_primal(y) for i, y in enumerate(outputs)
         ]
 
-    wrapped.defjvp(rule, symbolic_zeros=True)
-    return wrapped
+    clarke_limit.defjvp(rule, symbolic_zeros=True)
+    return clarke_limit
+
+
+def is_limit(op: Op) -> bool:
+    """Whether `op` calls a function that `with_derivative` made."""
+    return op.name == "call" and op.params["function"] == "clarke_limit"
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,11 +2,12 @@
 
 f is rewritten before it is differentiated, and the direction is followed afterwards. A primitive
 survives in between, so it can carry an instruction from the one pass to the other. This module has
-the plain meanings, and `limit.choices` the others. Only `by_value` has a derivative.
+the plain meanings, and `limit.choices` the others. Only the first two have a derivative.
 
 | Marker | Plain | Locked |
 | --- | --- | --- |
 | `by_value(x)` | x | x, without its tangents |
+| `carried(x, y)` | x | x, with the tangents of y |
 | `winner(x, groups)` | Each group's `argmax` | The same, with ties settled |
 | `finite_branch(p, a, b)` | p | The locked p if its case is finite, or else the plain p |
 | `restore_guard(x)` | False, x | Whether only the locked x is at a pole, and the plain x |
@@ -15,6 +16,7 @@ the plain meanings, and `limit.choices` the others. Only `by_value` has a deriva
 | `ratio(x, y)` | x / y | Its limit, by l'Hôpital's rule |
 | `solver_stop(x)` | x | The locked x, where a `stop_gradient` would hold the plain one |
 | `varying(p, x, ...)` | p | The same, but `zeros` clears it where every x is constant nearby |
+| `mixed(p)` | p | The same, but `zeros` clears it unless a derivative is by an input that d holds |
 | `unknown_factor(x)` | A constant | The same, but `zeros` takes it for a pole that varies |
 """
 
@@ -92,11 +94,15 @@ solver_stop_p = _marker("solver_stop", lambda x: [x])
 removable_p = _marker("removable", lambda vanish, x: [jnp.zeros_like(vanish)])
 ratio_p = _marker("ratio", lambda x, y: [x / y])
 varying_p = _marker("varying", lambda where, *values: [where])
+mixed_p = _marker("mixed", lambda where: [where])
 unknown_factor_p = _marker("unknown_factor", lambda x, value: [jnp.full_like(x, value)])
 
 by_value_p.def_abstract_eval(lambda aval: [aval])
 batching.primitive_batchers[by_value_p] = lambda args, axes: (by_value_p.bind(*args), axes)
 ad.primitive_jvps[by_value_p] = lambda primals, tangents: (by_value_p.bind(*primals), tangents)
+
+carried_p = _marker("carried", lambda x, y: [x])
+ad.primitive_jvps[carried_p] = lambda primals, tangents: (carried_p.bind(*primals), tangents[1:])
 
 
 def by_value(x: Any) -> Any:

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnsd._operations import RECORDS, Kind, names
-from jaxnsd._program import Constant, Op, is_inexact
+from jaxnsd._operations import RECORDS, Kind, names, record_of
+from jaxnsd._program import Atom, Constant, Op, is_inexact
 
 SPECTRA = {"eigh": 1, "eig": 0, "svd": 0}
 """For each primitive, the output that holds the spectrum. It has kinks where a value repeats."""
@@ -38,6 +38,16 @@ def pole_of(op: Op) -> int | None:
         np.asarray(power) == np.round(np.abs(np.asarray(power)))
     )
     return None if is_whole else pole.operand
+
+
+def bends(op: Op, moving: set[Atom]) -> bool:
+    """Whether `op` is not piecewise linear in its `moving` operands."""
+    if op.name in ("mul", "dot_general", "conv_general_dilated"):
+        return all(x in moving for x in op.inputs)
+    if op.name == "div":
+        return op.inputs[1] in moving
+    record = record_of(op)
+    return record.kind is Kind.SMOOTH if record else op.name not in ("scan", "while", "cond")
 
 
 def rounding_of(like: Any) -> float:

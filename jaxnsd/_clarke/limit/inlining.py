@@ -12,9 +12,11 @@ saves work and is no constant of the user's, so it is made to pass on the locked
 
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 from jaxnsd._clarke.core.calls import is_hypot, is_opaque, is_smooth
-from jaxnsd._clarke.core.markers import solver_stop_p
+from jaxnsd._clarke.core.linear_map import is_limit
+from jaxnsd._clarke.core.markers import carried_p, solver_stop_p
 from jaxnsd._clarke.limit.choices import TIE_BREAKERS
 from jaxnsd._program import (
     COMPARISONS,
@@ -22,6 +24,7 @@ from jaxnsd._program import (
     Flow,
     Op,
     Program,
+    Values,
     all_edges,
     closed_program,
     is_inexact,
@@ -36,10 +39,33 @@ def inline_calls(
 
     `linear` are the inputs that are tangents or cotangents.
     """
-    is_sealed = lambda op: op.name == "call" and (is_smooth(op) or is_opaque(op) or is_hypot(op))
-    seal = lambda op: dataclasses.replace(op, bodies=()) if is_sealed(op) else op
-    program = open_solves(mark_lineax(program.replaced(seal)), linear)
+    program = open_solves(mark_lineax(program.replaced(_sealed)), linear)
     return program.inline(lambda op: not op.bodies or keep(op))
+
+
+def _sealed(op: Op) -> Op:
+    if op.name != "call" or not op.bodies or not (is_smooth(op) or is_opaque(op) or is_hypot(op)):
+        return op
+    return _opened_limit(op) if is_limit(op) and not op.has_effects else _without_body(op)
+
+
+def _without_body(op: Op) -> Op:
+    return dataclasses.replace(op, bodies=())
+
+
+def _opened_limit(call: Op) -> Op:
+    """A subgradient within f. It extrapolates, so only its rule can give its tangents.
+
+    But it jumps at the ties that its own direction leaves, so its value comes from its body.
+    """
+
+    def both(*args: Any) -> Values:
+        pairs = zip(call.bodies[0](*args), call.bind(*args), strict=True)
+        return [carried_p.bind(x, y)[0] if is_inexact(y) else x for x, y in pairs]
+
+    body = closed_program(both, call.inputs)
+    carrier = [*filter(is_limit, body.ops)][-1]
+    return as_call(call, body.replaced(lambda op: _without_body(op) if op is carrier else op))
 
 
 def mark_lineax(program: Program) -> Program:

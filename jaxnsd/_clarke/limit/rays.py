@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxnsd._clarke.core.autodiff import widen
 from jaxnsd._clarke.core.markers import by_value
-from jaxnsd._clarke.core.perturbed import count_levels, tangents_of, value_of
+from jaxnsd._clarke.core.perturbed import count_levels, generic_like, tangents_of, value_of
 from jaxnsd._program import Op, Values
 
 
@@ -38,6 +38,24 @@ def _in_range(tangent: Values, size: Any, spread: Callable[[Any], Values], degre
     return tangent
 
 
+def _is_apex(
+    form: Any, total: Callable[[Values], Any], leaves: Values, tangent: Values, moves: Any
+) -> Any:
+    """Whether a sum that is zero grows as it would if its leaves were zero.
+
+    If not, its root is no norm there, and stays singular. A sum of products may be zero at other
+    leaves, as `x @ L @ x` is in the kernel of L. It must not cross zero, as `x * y` can. And if the
+    direction `moves` it, it must not depend to first order on a curved leaf, such as `1 - cos(x)`,
+    whose change is as large as the sum's but is not in the ray. Other powers must not cancel.
+    """
+    crosses = jax.jvp(total, (leaves,), (tangent,))[1] != 0
+    if form.degree != 2:
+        return ~crosses & (total([x * generic_like(x, i) for i, x in enumerate(leaves)]) == 0)
+    if len(form.straight) < form.num_leaves:
+        moves &= bool(form.straight) and form.is_stationary(total, leaves, form.straight)
+    return ~crosses & (moves | form.is_stationary(total, leaves))
+
+
 def follow_ray(op: Op, zero: Any, *operands: Any) -> Values:
     """The ray h of a norm N(u) = S(u)^(1/p) that is zero, with S homogeneous of degree p.
 
@@ -50,13 +68,17 @@ def follow_ray(op: Op, zero: Any, *operands: Any) -> Values:
     # An enclosing subgradient must not settle the tests below by a direction of its own.
     values = [by_value(jnp.asarray(value_of(x))) for x in perturbed]
     leaves = [*map(widen, values)]
-    total = form.of([value_of(x) for x in operands[form.num_leaves :]])
+    coefficients = [value_of(x) for x in operands[form.num_leaves :]]
+    total, opened = form.of(coefficients), form.opened(coefficients)
+    if form.has_maxima:  # `max(x**2 - y**2, 0)` is zero on a region, where it grows along no ray.
+        zero &= opened(leaves) == 0
     per_leaf = [tangents_of(x, max(1, count_levels(perturbed))) for x in perturbed]
     tangents = [[*map(by_value, level)] for level in zip(*per_leaf, strict=True)]
     underflowed = [_magnified(x, form.degree) for x in values]
 
     # An array of norms has a ray for each. `spread` takes a flag from each to its own elements.
-    _, pullback = jax.vjp(total, [jnp.ones_like(x) for x in leaves])
+    unequal = [1 + generic_like(x, i) / (2 * form.degree) for i, x in enumerate(leaves)]
+    _, pullback = jax.vjp(opened, unequal)
     spread = lambda flags: [used != 0 for used in pullback(flags.astype(form.dtype))[0]]
     tangents = [_in_range(tangent, total(tangent), spread, form.degree) for tangent in tangents]
     ray = tangents[-1]
@@ -64,11 +86,8 @@ def follow_ray(op: Op, zero: Any, *operands: Any) -> Values:
         used = spread(zero & (total(tangent) != 0))
         ray = [jnp.where(u, s, h) for u, s, h in zip(used, tangent, ray, strict=True)]
 
-    # A sum such as x * y can cross zero with a tangent, or be zero because one factor is. Its root
-    # is no norm, and stays singular.
     size = total(ray)
-    is_norm = jax.jvp(total, (leaves,), (tangents[-1],))[1] == 0
-    is_norm &= (size != 0) | form.is_stationary(total, leaves)
+    is_norm = _is_apex(form, total, leaves, tangents[-1], size != 0)
     gain = jnp.where(zero & (size != 0), abs(size) ** (1 / form.degree - 1) / form.degree, 0)
     ray = [jnp.where(jnp.isfinite(h), h, 0) for h in ray]
     return [zero & (is_norm | (total(underflowed) != 0)), gain, *ray]

@@ -23,6 +23,8 @@ def _tangent_edges(op: Op) -> Iterator[Edge]:
         return
     if op.name in ("optimization_barrier", "sort"):
         pairs = zip(op.inputs, op.outputs, strict=True)
+    elif op.name == "carried":
+        pairs = zip(op.inputs[1:], op.outputs, strict=True)
     else:
         pairs = all_edges(op)
     yield from ((a, b) for a, b in pairs if is_inexact(a) and is_inexact(b))

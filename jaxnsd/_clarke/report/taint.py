@@ -209,7 +209,7 @@ def inherited(op: Op, args: Sequence[Any], outputs: Sequence[Any]) -> list[Taint
         taint = jax.tree.map(lambda x: jnp.where(jnp.any(value_of(args[0])), x, 0), overall(taints))
     elif op.name == "finite_branch":
         taint = taint_of(args[0])
-    elif op.name in ELEMENTWISE or op.name in ("by_value", "restore_guard", "removable"):
+    elif op.name in ELEMENTWISE or op.name in ("by_value", "carried", "restore_guard", "removable"):
         taint = functools.reduce(union, taints)
     elif op.name in IDENTITIES or op.name in REARRANGEMENTS:
         moved = jax.tree.map(lambda *xs: op.bind(*xs), *map(taint_of, args))

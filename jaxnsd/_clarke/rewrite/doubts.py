@@ -25,6 +25,7 @@ from jaxnsd._clarke.core.singular import (
     EDGES,
     FACTORISATIONS,
     SPECTRA,
+    bends,
     gaps,
     pole_of,
     rounding_of,
@@ -34,7 +35,7 @@ from jaxnsd._clarke.limit.choices import RELATIONS, TIE_BREAKERS
 from jaxnsd._clarke.zeros.constancy import variation_edges
 from jaxnsd._clarke.zeros.orders import literal
 from jaxnsd._clarke.zeros.poles import real_poles
-from jaxnsd._operations import ELEMENTWISE, Kind, record_of
+from jaxnsd._operations import ELEMENTWISE
 from jaxnsd._program import (
     Atom,
     Flow,
@@ -106,7 +107,8 @@ def _visible(program: Program) -> Iterator[Op]:
 class Doubts:
     """The doubtful operations of `program`, on the way from the `moving` atoms to the `results`.
 
-    Those of `norms`, and the `activations`, have their limits by other means.
+    Those of `norms`, and the `activations`, have their limits by other means. So norms alone raise
+    no doubts, unless those `of_norms` are asked for: a root can be zero away from its apex.
     """
 
     def __init__(
@@ -116,6 +118,7 @@ class Doubts:
         results: Sequence[Atom],
         norms: Collection[Op],
         activations: set[Atom],
+        of_norms: bool,
     ) -> None:
         self._program, self._moving, self._norms = program, moving, norms
         flow = Flow(program, variation_edges)
@@ -131,23 +134,13 @@ class Doubts:
             and not any(is_written_in(op, name) for name in _LAYERS)
         }
         tests = [op for op in ops if _is_test(op) and op.outputs[0] in needed]
-        bent = (x for op in ops if tests and self._bends(op) for x in op.outputs)
+        bent = (x for op in ops if tests and bends(op, moving) for x in op.outputs)
         curved = flow.downstream(bent)
-        may_exist = curved or self._singular.difference(norms)
-        self.guards = {op for op in tests if may_exist and self._matters(op)}
+        is_singular = bool(self._singular.difference(() if of_norms else norms))
+        self.guards = {op for op in tests if (curved or is_singular) and self._matters(op)}
         """The tests whose ties the lean form leaves alone, since they may lead into a pole."""
         self._flat = {op for op in self.guards if not curved.isdisjoint(op.inputs)}
-        self.exist = bool(self._flat or self._singular.difference(norms))
-
-    def _bends(self, op: Op) -> bool:
-        """Whether `op` is not piecewise linear in what moves."""
-        moving = [x for x in op.inputs if x in self._moving]
-        if op.name in ("mul", "dot_general", "conv_general_dilated"):
-            return len(moving) > 1
-        if op.name == "div":
-            return op.inputs[1] in self._moving
-        record = record_of(op)
-        return record.kind is Kind.SMOOTH if record else op.name not in ("scan", "while", "cond")
+        self.exist = bool(self._flat) or is_singular
 
     def _matters(self, test: Op) -> bool:
         """Whether the outcome of `test` can change the gradient where it ties to second order.

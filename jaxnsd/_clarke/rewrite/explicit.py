@@ -26,7 +26,7 @@ from jaxnsd._clarke.core.calls import (
     is_plain_call,
     is_smooth,
 )
-from jaxnsd._clarke.core.markers import by_value
+from jaxnsd._clarke.core.markers import by_value, unknown_derivative
 from jaxnsd._clarke.core.selections import AS_SELECTION
 from jaxnsd._clarke.core.singular import SPECTRA
 from jaxnsd._clarke.limit.choices import RELATIONS, TIE_BREAKERS
@@ -84,6 +84,18 @@ def _as_smooth(function: Function) -> Function:
     return _with_derivative_of(lambda *xs: function(*map(hide, xs)), function)
 
 
+@jax.custom_jvp
+def _pole_of_power(x: Any, p: Any) -> Any:
+    """Zeros, for `x ** p`. JAX takes its derivative by x and p at `0 ** 1` for 0, not -inf."""
+    return jnp.zeros_like(x * p)
+
+
+_pole_of_power.defjvps(
+    lambda dx, y, x, p: dx * unknown_derivative(y + p, (by_value(x) == 0) & (by_value(p) == 1)),
+    None,
+)
+
+
 class Explicit(Tallying):
     """Evaluates the rewritten form of a program, whose inputs at `moved` will be differentiated.
 
@@ -120,11 +132,11 @@ class Explicit(Tallying):
         self._doubts: Doubts | None = None
         self._is_lean = False
 
-    def doubts(self, outputs: Sequence[int]) -> Doubts:
-        """Those that bear on the outputs at these positions."""
+    def doubts(self, outputs: Sequence[int], of_norms: bool) -> Doubts:
+        """Those that bear on the outputs at these positions. `of_norms` is as for `Doubts`."""
         results = [self._program.outputs[i] for i in outputs]
         roots = [op for op, norm in self._norms.items() if op is norm.root and not norm.moved]
-        return Doubts(self._program, self._moving, results, roots, self._activations)
+        return Doubts(self._program, self._moving, results, roots, self._activations, of_norms)
 
     def tests(self) -> dict[Op, bool]:
         """Each choice that can jump, and whether it is a test with an outcome on no open set."""
@@ -242,4 +254,10 @@ class Explicit(Tallying):
         # Hiding the operand would factorise it twice. The lean form is not trusted at a tie anyway.
         is_bare = self._is_lean and op.name in SPECTRA and not op.params.get("compute_uv")
         compares = op.name in _RULES_THAT_COMPARE and not is_bare
-        return _as_smooth(op.bind)(*args) if compares else op.bind(*args)
+        outputs = _as_smooth(op.bind)(*args) if compares else op.bind(*args)
+        if op.name == "pow" and not self._is_lean and self._may_be_learned(op.inputs[1]):
+            return [outputs[0] - _pole_of_power(*args)]  # A sum would lose the sign of -0.
+        return outputs
+
+    def _may_be_learned(self, atom: Atom) -> bool:
+        return self._reverse is not None and is_float(atom) and not isinstance(atom, Constant)

@@ -25,16 +25,26 @@ import jax.numpy as jnp
 from jaxnsd._clarke.core.autodiff import wide_version, widen
 from jaxnsd._clarke.core.markers import ratio_p, unknown_derivative
 from jaxnsd._clarke.core.perturbed import generic_like, tangent_dtype
-from jaxnsd._program import Keyed, Values
+from jaxnsd._program import Keyed, Op, Values
+
+_MAXIMA = {"max": lambda op, x, y: x + y, "reduce_max": lambda op, x: x.sum(op.params["axes"])}
+
+
+def _step(op: Op, args: Values) -> Values:
+    return wide_version(op)(*map(widen, args))
 
 
 @dataclasses.dataclass(frozen=True)
 class Form:
-    """The homogeneous sum S, as a program of its leaves and then its coefficients."""
+    """The homogeneous sum S, as a program of its leaves and then its coefficients.
+
+    The leaves at `straight` are piecewise linear in the point.
+    """
 
     keyed: Keyed
     num_leaves: int
     degree: float
+    straight: tuple[int, ...] = ()
 
     @property
     def dtype(self) -> Any:
@@ -42,13 +52,30 @@ class Form:
 
     def of(self, coefficients: Sequence[Any]) -> Any:
         """The sum, as a function of the list of leaves, in the precision of tangents."""
-        step = lambda op, args: wide_version(op)(*map(widen, args))
+        return lambda leaves: self.keyed.program.run([*leaves, *coefficients], _step)[0]
+
+    @property
+    def has_maxima(self) -> bool:
+        return any(op.name in _MAXIMA for op in self.keyed.program.ops)
+
+    def opened(self, coefficients: Sequence[Any]) -> Any:
+        """As `of`, but each maximum adds up the sizes of its operands, and so hides none."""
+
+        def step(op: Op, args: Values) -> Values:
+            if op.name in _MAXIMA:
+                return [_MAXIMA[op.name](op, *(abs(widen(x)) for x in args))]
+            return _step(op, args)
+
         return lambda leaves: self.keyed.program.run([*leaves, *coefficients], step)[0]
 
     @staticmethod
-    def is_stationary(total: Callable[[Values], Any], leaves: Values) -> Any:
-        """Where the gradient of the sum `total` by its leaves is zero."""
-        tangents = [generic_like(x, seed) for seed, x in enumerate(leaves)]
+    def is_stationary(
+        total: Callable[[Values], Any], leaves: Values, held: Sequence[int] = ()
+    ) -> Any:
+        """Where the gradient of the sum `total` is zero, by all its leaves but those at `held`."""
+        tangents = [
+            jnp.zeros_like(x) if i in held else generic_like(x, i) for i, x in enumerate(leaves)
+        ]
         return jax.jvp(total, (leaves,), (tangents,))[1] == 0
 
 

@@ -28,15 +28,18 @@ from jax import lax
 
 from jaxnsd._clarke.core.autodiff import widen
 from jaxnsd._clarke.core.calls import is_hypot
-from jaxnsd._clarke.core.markers import by_value, norm_ray_p, varying_p
+from jaxnsd._clarke.core.markers import by_value, mixed_p, norm_ray_p, varying_p
 from jaxnsd._clarke.core.perturbed import generic_like
+from jaxnsd._clarke.core.singular import bends
 from jaxnsd._clarke.rewrite.norm_hessians import Apex, Form, with_hessian
+from jaxnsd._clarke.zeros.constancy import variation_edges
 from jaxnsd._clarke.zeros.orders import exponent, first_computed, literal
 from jaxnsd._program import (
     COMPARISONS,
     MOVEMENT,
     Atom,
     Constant,
+    Flow,
     Keyed,
     Op,
     Program,
@@ -86,10 +89,7 @@ class Norm:
             operands[form.num_leaves :],
         )
         zero = root(*map(by_value, args))[0] == 0
-        # A higher derivative may be taken by any coefficient.
-        tested = self.moved if reverse is None else range(len(coefficients))
-        if tested := [i for i in tested if is_inexact(coefficients[i])]:
-            zero &= self._stays_zero(leaves, coefficients, tested)
+        zero &= self._stays_zero(leaves, coefficients, is_differentiated=reverse is not None)
         vanishes, gain, *ray = norm_ray_p.bind(zero, *operands, **options)
         size, linear = jax.jvp(form.of(coefficients), (ray,), (leaves,))
         norm = gain * linear
@@ -102,12 +102,18 @@ class Norm:
         dtype = self.root.outputs[0].dtype
         return jnp.where(vanishes, norm.astype(dtype), root(*safe, *args[count:])[0])
 
-    def _stays_zero(self, leaves: Values, coefficients: Values, tested: list[int]) -> Any:
-        """Where the sum has an apex whatever the `tested` coefficients are, or none of them varies.
+    def _stays_zero(self, leaves: Values, coefficients: Values, is_differentiated: bool) -> Any:
+        """Where the sum has an apex whatever its coefficients are, or nothing varies but the point.
 
-        Which ones vary is known before the program runs. So if none does, XLA drops the test.
+        A mixed derivative may be by any coefficient, or by one that hides in a leaf, as w does in
+        `(w * x) * x`. What varies is known before the program runs: if nothing, XLA drops the test.
         """
-        others, is_fixed = [*coefficients], True
+        tested = range(len(coefficients)) if is_differentiated else self.moved
+        tested = [i for i in tested if is_inexact(coefficients[i])]
+        may_hide = is_differentiated and len(leaves) > 1 and not is_hypot(self.root)
+        if not (tested or may_hide):
+            return True
+        others, is_fixed = [*coefficients], ~mixed_p.bind(True)[0] if may_hide else True
         for i in tested:
             [varies] = varying_p.bind(jnp.ones_like(others[i], bool), others[i])
             others[i] = jnp.where(varies, generic_like(others[i], len(leaves) + i), others[i])
@@ -130,11 +136,27 @@ def find_norms(program: Program, moving: set[Atom]) -> dict[Op, Norm]:
     A test such as `sum(x**2) > 0` ties to second order. If the program takes the root of that sum,
     the test is listed too: the norm leaves zero with a tangent, and so can settle it.
     """
+    if not (norms := _norms_in(program, moving)):
+        return {}
+    ops = (op for op in program.all_ops() if not op.bodies and not moving.isdisjoint(op.inputs))
+    curved = Flow(program, variation_edges).downstream(
+        x for op in ops if bends(op, moving) for x in op.outputs
+    )
+
+    def with_straight(norm: Norm) -> Norm:
+        leaves = norm.operands[: norm.form.num_leaves]
+        straight = tuple(i for i, x in enumerate(leaves) if x not in curved)
+        return dataclasses.replace(norm, form=dataclasses.replace(norm.form, straight=straight))
+
+    return {op: with_straight(norm) for op, norm in norms.items()}
+
+
+def _norms_in(program: Program, moving: set[Atom]) -> dict[Op, Norm]:
     norms: dict[Op, Norm] = {}
     degrees: dict[Atom, float] = {}
     for op in program.ops:
         for body in op.bodies:
-            norms |= find_norms(body, moving)
+            norms |= _norms_in(body, moving)
         if not any(x in moving for x in op.outputs):
             continue
         if norm := _builtin_norm(op) or _root_of_sum(program, op, degrees, moving):

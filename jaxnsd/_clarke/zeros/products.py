@@ -284,6 +284,8 @@ class ZeroProducts(Interpreter):
         elif op.name == "varying":
             tested = map(self._variation, op.inputs[1:], args[1:]) if self._point else [VARYING]
             outputs = [values[0] & functools.reduce(operator.or_, (x == VARYING for x in tested))]
+        elif op.name == "mixed":
+            outputs = [values[0] & self._is_mixed]
         elif op in self._products:
             outputs = self._cancelled(op, self._products[op], args)
         else:
@@ -335,7 +337,7 @@ class ZeroProducts(Interpreter):
 def _is_spelt_out(op: Op) -> bool:
     if op.name == "call":
         return op.params["kind"] == "checkpoint"
-    return op.name in (*POOLING_DERIVATIVES, "varying") or is_linear_map(op)
+    return op.name in (*POOLING_DERIVATIVES, "varying", "mixed") or is_linear_map(op)
 
 
 def _is_regular(x: Atom) -> bool:
