@@ -31,7 +31,7 @@ ROOTS = {
     ),
     "curved factor": (lambda x: jnp.sqrt(x[0] ** 2 + x[1] * (1 - jnp.cos(x[2]))), [0, 1, 0], True),
     "product of squares": (lambda x: jnp.sqrt(x[0] ** 2 + x[1] ** 2 * x[2] ** 2), [0, 1, 0], True),
-    "Gram determinant": (gram, [1, 2, 1], True),
+    "Gram determinant": (gram, [1, 2, 1], None),
     "kernel": (lambda x: jnp.sqrt(x @ LAPLACIAN @ x), [1, 1, 1], False),
     "positive part": (lambda x: jnp.sqrt(jax.nn.relu(x) @ x), [0, -1, 0], False),
     "clipped square": (lambda x: jnp.sqrt(jnp.maximum(x @ x, 0)), [0, 0, 0], False),
@@ -39,7 +39,7 @@ ROOTS = {
     "beside a clipped term": (
         lambda x: jnp.sqrt(jnp.maximum(x[0] ** 2 - x[1] ** 2, 0) + x[2] ** 2),
         [1, 2, 0],
-        True,
+        None,
     ),
 }
 
@@ -65,6 +65,57 @@ def test_the_limit_of_the_gradients_nearby(f, x, extrapolate, x64):
 )
 def test_a_sum_that_is_clipped_to_zero_all_round_the_point(f, x):
     np.testing.assert_array_equal(clarke_grad(f, direction=jnp.array(D))(jnp.array(x)), 0)
+
+
+def variance(x):
+    return jnp.mean(x**2) - jnp.mean(x) ** 2
+
+
+@pytest.mark.parametrize(
+    "deviation",
+    [
+        lambda x: jnp.sqrt(jax.nn.relu(variance(x))),
+        lambda x: jnp.sqrt(jnp.maximum(variance(x), 0)),
+        lambda x: jnp.where(jnp.mean(x**2) > jnp.mean(x) ** 2, jnp.sqrt(variance(x)), 0),
+    ],
+)
+def test_a_difference_that_is_lost_in_rounding_is_not_taken_for_zero(deviation):
+    gradient = jax.jit(lambda x, key: clarke_grad(deviation, key=key)(x))
+    for mean in (1.0, 100.0, 1e5):
+        for key in jax.random.split(jax.random.key(0), 30):
+            found = gradient(jnp.full(2, mean), key)
+            np.testing.assert_allclose(np.sort(found), [-0.5, 0.5], 1e-4)
+
+
+def test_a_table_of_expanded_distances_with_equal_rows():
+    def total(x):
+        squares = jnp.sum(x**2, 1)
+        return jnp.sqrt(jax.nn.relu(squares[:, None] + squares - 2 * x @ x.T)).sum()
+
+    x, (i, j) = jnp.array([[0.0, 0], [0, 0], [10, 10], [10, 10]]), np.triu_indices(4, 1)
+    gradient = jax.jit(lambda d: clarke_grad(total, direction=d)(x))
+    for d in np.random.default_rng(0).normal(size=(20, 4, 2)).astype("float32"):
+        near = np.asarray(x, "float64") + 1e-9 * d.astype("float64")
+        units = (near[i] - near[j]) / np.linalg.norm(near[i] - near[j], axis=1, keepdims=True)
+        expected = 2 * (np.eye(4)[i] - np.eye(4)[j]).T @ units
+        np.testing.assert_allclose(gradient(d), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize(
+    "square", [lambda x: x[0] ** 2 * jnp.exp(x[1]), lambda x: x[0] ** 2 + x[0] ** 2 * x[1]]
+)
+def test_the_derivative_of_a_cone_by_its_weight(outer, square):
+    gradient = clarke_grad(
+        lambda x: jnp.sqrt(square(x)), direction=jnp.array([-0.2, 1.0]), extrapolate=False
+    )
+    hessian = outer(gradient)(jnp.zeros(2))
+    np.testing.assert_allclose([hessian[0, 1], hessian[1, 0]], -0.5, 1e-5)
+
+
+def test_an_odd_root_of_a_negative_sum_bends_down():
+    gradient = clarke_grad(lambda x: jnp.cbrt(-(x**6)), extrapolate=False)
+    assert jax.jacfwd(gradient)(0.0) == pytest.approx(-2)
 
 
 def test_cubes_that_cancel_leave_a_cusp():

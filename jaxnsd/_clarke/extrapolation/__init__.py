@@ -11,7 +11,8 @@ Three things could make the samples converge to a wrong number, and each is rule
 - A smooth feature that is narrower than the steps. So the *reach* of a step, how far it moves any
   operand in units of the distance over which its operation bends, is measured and kept small.
 - Rounding that swallows the step, as in `1 - cos(t)`. So errors of one ulp are put in on purpose,
-  with alternating signs, and such samples do not converge.
+  with alternating signs, and such samples do not converge. Steps so short that it hides the sign of
+  a difference are not used.
 
 | Module | Its job |
 | --- | --- |

@@ -51,7 +51,7 @@ class _State(NamedTuple):
         step: The longest step t of the next round.
         bend: The length s of the curve, if the ladder has begun, or else 0.
         sign: -1 if d leads out of the domain of f, and is followed backwards.
-        stuck: The fewest ties that any round has left stuck.
+        faint: The fewest ties that any round has left faint. Those tie at any step.
         earlier: The samples of the last round, or NaN if they are of no use.
         scale: The size of the largest entry that is settled.
     """
@@ -61,7 +61,7 @@ class _State(NamedTuple):
     step: Any
     bend: Any
     sign: Any
-    stuck: Any
+    faint: Any
     earlier: Values
     scale: Any
     best: list[Estimate]
@@ -123,8 +123,8 @@ def limits(
     def round_(state: _State) -> _State:
         t = state.step * np.array([0, *RATIO ** -np.arange(COUNT - 1)])
         bend = jnp.where(state.bend > 0, state.bend, state.step / _PROBE)
-        (*outputs, is_finite), reach, stuck = sampler(args, curve(state.sign * t, t**2 / bend))
-        samples = Samples(jax.vmap(packing.pack)(outputs), _largest([reach]), _largest([stuck]))
+        (*outputs, is_finite), *counts = sampler(args, curve(state.sign * t, t**2 / bend))
+        samples = Samples(jax.vmap(packing.pack)(outputs), *(_largest([x]) for x in counts))
         return _next(state, samples, _largest([~is_finite]) == 0, firsts, direction.given is None)
 
     end = lax.while_loop(lambda x: ~x.is_done, round_, _start(point, firsts, is_wanted))
@@ -143,7 +143,7 @@ def _start(point: Values, firsts: Values, is_wanted: Any) -> _State:
         step=_PROBE * (jnp.where(size > 0, jnp.clip(size, 1e-3, 1), 1) + 1e-3 * size),
         bend=np.float64(0),
         sign=np.float64(1),
-        stuck=np.float64(np.inf),
+        faint=np.float64(np.inf),
         earlier=[jnp.stack([x] * (COUNT - 1)) for x in unknown],
         scale=np.float64(0),
         best=[Estimate(x, jnp.full_like(widened(x).real, np.inf)) for x in firsts],
@@ -157,7 +157,8 @@ def _next(
     """Judge one round, and choose the next. Under `vmap`, JAX then batches this only once."""
     is_ladder, reach = state.bend > 0, samples.reach
     is_near = reach <= _FARTHEST
-    is_valid = is_defined & is_near & (samples.stuck <= jnp.where(is_ladder, state.stuck, 0))
+    is_settled = (samples.faint <= state.faint) & (is_ladder | (samples.stuck == 0))
+    is_valid = is_defined & is_near & is_settled
     valid = [jnp.where(is_valid, ys, np.nan) for ys in samples.outputs]
     three, six = [*map(list, valid)], [[*a, *b] for a, b in zip(state.earlier, valid, strict=True)]
     judge = lambda windows: lambda: _estimates(windows, firsts, state.scale)
@@ -190,7 +191,7 @@ def _next(
         step=step,
         bend=jnp.where(starts & ~is_done, 4 * step, state.bend),
         sign=jnp.where(turns, -1, state.sign),
-        stuck=jnp.where(is_defined, jnp.minimum(state.stuck, samples.stuck), state.stuck),
+        faint=jnp.where(is_defined, jnp.minimum(state.faint, samples.faint), state.faint),
         earlier=[jnp.where(is_ladder, ys, np.nan) for ys in valid],
         scale=jnp.where(keeps, scale, 0),
         best=[x.forgotten(~keeps) for x in best],

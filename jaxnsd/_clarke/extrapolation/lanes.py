@@ -23,6 +23,7 @@ from jaxnsd._clarke.core.singular import (
     FACTORISATIONS,
     SPECTRA,
     TRANSCENDENTAL,
+    bends,
     gaps,
     pole_of,
 )
@@ -55,10 +56,11 @@ _IDENTITIES = ("by_value", "solver_stop", "optimization_barrier", "nonbatchable"
 
 
 class Samples(NamedTuple):
-    """The outputs at the three steps, the reach of the longest, and how many ties are stuck."""
+    """The outputs at the three steps, the reach of the longest, and counts of `locks.side`."""
 
     outputs: Values
     reach: Any
+    faint: Any
     stuck: Any
 
 
@@ -91,6 +93,7 @@ class Sampler:
         linear: The atoms that depend on a seed, and `varied` those that depend on a varied input.
         held: The operations that are run on plain values, and `needs_plain` what leads to them.
         judged: The atoms that lead to a choice or a pole, and so are cleaned at the point.
+        compared: Those among them that lead there linearly, so that their own sign matters.
     """
 
     def __init__(
@@ -114,6 +117,8 @@ class Sampler:
         tested = [x for op in choices for x in op.inputs]
         poles = [op.inputs[pole] for op in ops if (pole := pole_of(op)) is not None]
         self.judged = flow.upstream([*tested, *poles])
+        straight = lambda op: () if bends(op, self.moving) else _moving_edges(op)
+        self.compared = Flow(program, straight).upstream([*tested, *poles])
 
     def __call__(self, args: Values, points: Values) -> Samples:
         """`points` holds the four lanes of each moved input."""
@@ -129,14 +134,14 @@ class Sampler:
             return Samples(outputs=[*map(value_of, outputs)], **interpreter.tally)
 
         found = jax.vmap(run)(np.arange(COUNT), points)
-        return Samples([y[1:] for y in found.outputs], found.reach[0], found.stuck[0])
+        return Samples([y[1:] for y in found.outputs], *(x[0] for x in found[1:]))
 
 
 class _Lanes(Tallying):
     transform = "clarke_grad"
 
     def __init__(self, sampler: Sampler, lane: Any) -> None:
-        super().__init__(["reach", "stuck"])
+        super().__init__(["reach", "faint", "stuck"])
         self._sampler, self._lane = sampler, lane
         self._is_origin, self._shake = lane == 0, jnp.asarray(_SHAKES)[lane]
         self._pending: dict[Any, Any] = {}
@@ -228,9 +233,13 @@ class _Lanes(Tallying):
         if op.name not in RELATIONS and op.name != "sign":
             return locks.locked(op, args, lanes)
         u, v, *_ = (*lanes, jnp.zeros(COUNT))
-        sign, is_stuck = locks.side(op, *jax.vmap(jnp.broadcast_arrays)(u, v))
-        self._note("stuck", is_stuck.astype("float64"))
+        sign, is_faint, is_stuck = locks.side(op, *jax.vmap(jnp.broadcast_arrays)(u, v))
+        self._unsettled(is_faint, is_stuck)
         return [jnp.sign(sign) if op.name == "sign" else RELATIONS[op.name](sign, 0)]
+
+    def _unsettled(self, is_faint: Any, is_stuck: Any) -> None:
+        self._note("faint", is_faint.astype("float64"))
+        self._note("stuck", is_stuck.astype("float64"))
 
     def _factor(self, op: Op, position: int, y: Any) -> Any:
         """An output that may jump at the point. Eigenvalues bend within their gaps."""
@@ -263,7 +272,15 @@ class _Lanes(Tallying):
         return y * (1 + self._shake)
 
     def _cancelled(self, op: Op, args: Values, y: Any) -> Any:
-        """A result that is cleaned at the point, and shaken if rounding has swallowed a term."""
+        """A result that is cleaned at the point, and shaken if rounding has swallowed a term.
+
+        If it is lost in rounding beside the point too, a comparison with zero could not tell. So it
+        is counted here, and is zero if it is mere rounding at every step.
+        """
+        if op.outputs[0] in self._sampler.compared:
+            _, far, _, near = self._all(abs(y) / origin.size_of_terms(op, args))
+            self._unsettled(near < locks.NOISE, near < locks.NOISE)
+            y = jnp.where(far + near < locks.NOISE / 100, 0, y)
         beside = y
         if op.name in origin.SUMS:
             a, b = args

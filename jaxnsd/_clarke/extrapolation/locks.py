@@ -21,14 +21,15 @@ from jaxnsd._clarke.limit.choices import TIE_BREAKERS
 from jaxnsd._clarke.limit.rankings import top_of
 from jaxnsd._program import Op, Values, is_inexact
 
-# A difference below this share of its terms has too few digits for its sign to be trusted.
-_NOISE = 1e4 * float(np.finfo("float64").eps)
+NOISE = 1e4 * float(np.finfo("float64").eps)
+"""A difference below this share of its terms has too few digits for its sign to be trusted."""
 
 
-def side(op: Op, u: Any, v: Any) -> tuple[Any, Any]:
-    """A number with the sign of `u - v` for small t, and where that rests on rounding noise.
+def side(op: Op, u: Any, v: Any) -> tuple[Any, Any, Any]:
+    """A number with the sign of `u - v` for small t, and where the tie is faint, and stuck.
 
-    Two values that move together and stay equal are the same value, and no cause for doubt.
+    It is *faint* if the gap is lost in rounding. Then it is *stuck*, unless the two values move and
+    stay exactly equal, as a maximum and its winner do.
     """
     gap, size = u - v, abs(u[-1]) + abs(v[-1])
     here = limit_of(gap)
@@ -37,10 +38,10 @@ def side(op: Op, u: Any, v: Any) -> tuple[Any, Any]:
     here = jnp.where(jnp.isinf(here), gap[-1] - gap[1], here)
     here = jnp.where(jnp.isfinite(gap[-1]), here, gap[-1])
     slope = significant_limit([RATIO**k * step for k, step in enumerate(gap[1:])])
-    is_faint = (here == 0) & (abs(gap[-1]) < _NOISE * size)
-    is_stuck = is_faint & (abs(u[1] - u[-1]) < _NOISE * size)
+    is_faint = (here == 0) & (abs(gap[-1]) < NOISE * size)
+    is_stuck = is_faint & ((abs(u[1] - u[-1]) < NOISE * size) | (gap[1] != 0))
     sign = jnp.where(here != 0, here, jnp.where(slope != 0, slope, gap[-1]))
-    return jnp.where(is_faint | (u[-1] == v[-1]) & jnp.isinf(size), 0, sign), is_stuck
+    return jnp.where(is_faint | (u[-1] == v[-1]) & jnp.isinf(size), 0, sign), is_faint, is_stuck
 
 
 def _perturbed(lanes: Any) -> Any:
@@ -74,6 +75,6 @@ def locked(op: Op, args: Values, lanes: Sequence[Any]) -> Values:
         x, y = map(value_of, operands)
         return [args[0] - jnp.round((x - value_of(follow(op, *operands)[0])) / y) * args[1]]
     if op.name == "bitcast_convert_type":  # Only the sign is a choice. The other bits must move.
-        sign, _ = side(op, lanes[0], jnp.zeros_like(lanes[0]))
+        sign, *_ = side(op, lanes[0], jnp.zeros_like(lanes[0]))
         return bind_as_typed(op, [jnp.where(sign == 0, args[0], jnp.copysign(args[0], sign))])
     return [widened(value_of(y)) for y in follow(op, *operands)]

@@ -44,13 +44,16 @@ def cleaned(op: Op, args: Values, result: Any) -> Any:
     rounding, x = rounding_of(op.outputs[0]), args[0]
     if op.name in EDGES:
         return jnp.where(abs(abs(x) - 1) <= rounding, bind_wide(op, [jnp.sign(x)])[0], result)
+    return jnp.where(abs(result) < rounding * size_of_terms(op, args), 0, result)
+
+
+def size_of_terms(op: Op, args: Values) -> Any:
+    """The number to which the rounding error of an operation that `can_cancel` is relative."""
     if op.name in SUMS:
-        size = abs(x) + abs(args[1])
-    elif op.name in ("reduce_sum", "dot_general"):
-        size = bind_wide(op, [abs(x).astype(x.dtype) for x in args])[0].real
-    else:
-        size = 1 if op.name in ("log", "one_minus_square") else abs(x)
-    return jnp.where(abs(result) < rounding * size, 0, result)
+        return abs(args[0]) + abs(args[1])
+    if op.name in ("reduce_sum", "dot_general"):
+        return bind_wide(op, [abs(x).astype(x.dtype) for x in args])[0].real
+    return 1 if op.name in ("log", "one_minus_square", *EDGES) else abs(args[0])
 
 
 def cleaned_spectrum(op: Op, values: Any) -> Any:

@@ -82,6 +82,8 @@ def follow_ray(op: Op, zero: Any, *operands: Any) -> Values:
     spread = lambda flags: [used != 0 for used in pullback(flags.astype(form.dtype))[0]]
     tangents = [_in_range(tangent, total(tangent), spread, form.degree) for tangent in tangents]
     ray = tangents[-1]
+    if coefficients and len(tangents) > 1:  # A leaf of weight 0 bears on the derivative by that.
+        ray = [*map(jnp.where, spread(zero), ray, tangents[0])]
     for tangent in reversed([underflowed, *tangents[:-1]]):
         used = spread(zero & (total(tangent) != 0))
         ray = [jnp.where(u, s, h) for u, s, h in zip(used, tangent, ray, strict=True)]

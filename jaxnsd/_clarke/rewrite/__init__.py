@@ -7,7 +7,7 @@ uses:
 
 | Module | For | Example |
 | --- | --- | --- |
-| `norms`, `norm_hessians` | A norm at zero | `sqrt(sum(x**2))` |
+| `degrees`, `norms`, `norm_hessians` | A norm at zero | `sqrt(sum(x**2))` |
 | `quotients` | A guarded 0 / 0 that has a limit | `where(x == 0, 1, sin(x) / x)` |
 | `guards` | Any other guarded singularity | `v / where(r == 0, 1, r)` |
 | `doubts` | Where none of these may find the limit | `eigh`, `x * x > 0` |

@@ -32,11 +32,12 @@ from jaxnsd._clarke.core.singular import SPECTRA
 from jaxnsd._clarke.limit.choices import RELATIONS, TIE_BREAKERS
 from jaxnsd._clarke.limit.inlining import mark_lineax
 from jaxnsd._clarke.limit.roles import moving_atoms
+from jaxnsd._clarke.rewrite.degrees import find_norms
 from jaxnsd._clarke.rewrite.diagonals import subtract
 from jaxnsd._clarke.rewrite.doubts import COUNTERS, Doubts
 from jaxnsd._clarke.rewrite.guards import Guards
 from jaxnsd._clarke.rewrite.log_beta import sealed_log_betas
-from jaxnsd._clarke.rewrite.norms import Norm, find_norms
+from jaxnsd._clarke.rewrite.norms import Norm
 from jaxnsd._clarke.rewrite.platforms import differentiable_branch
 from jaxnsd._clarke.rewrite.quotients import find_quotients
 from jaxnsd._clarke.zeros.poles import POLES
@@ -135,7 +136,7 @@ class Explicit(Tallying):
     def doubts(self, outputs: Sequence[int], of_norms: bool) -> Doubts:
         """Those that bear on the outputs at these positions. `of_norms` is as for `Doubts`."""
         results = [self._program.outputs[i] for i in outputs]
-        roots = [op for op, norm in self._norms.items() if op is norm.root and not norm.moved]
+        roots = [op for op, norm in self._norms.items() if op is norm.root and norm.is_regular]
         return Doubts(self._program, self._moving, results, roots, self._activations, of_norms)
 
     def tests(self) -> dict[Op, bool]:

@@ -132,21 +132,16 @@ def _hessian_term(form: Form, ct: Any, norm: Any, apex: Apex) -> Values:
 
 @_hessian_term.defjvp
 def _(form: Form, primals: Any, tangents: Any) -> tuple[Values, Values]:
-    """`(ct / N) N(h) H(h)` times the leaves' change, and a term for that of the coefficients."""
+    """`(ct / N) N(h) H(h)` times the leaves' change."""
     (ct, norm, apex), change = primals, tangents[2]
     total, at_apex = form.of(apex.coefficients), apex.gain != 0
     size, by_leaves = jax.jvp(total, (apex.ray,), (change.leaves,))
-    by_coefficients = jax.jvp(
-        lambda coefficients: form.of(coefficients)(apex.ray),
-        (apex.coefficients,),
-        (change.coefficients,),
-    )[1]
     [ratio] = ratio_p.bind(jnp.where(at_apex, ct, 0), jnp.where(at_apex, norm, 1))
     ratio += unknown_derivative(norm, at_apex)
     weight = ratio * apex.gain**2 * form.degree * size  # N(h) = p gain S(h)
 
     gradient = lambda weight, leaves: jax.vjp(total, leaves)[1](weight)[0]
     second = jax.jvp(functools.partial(gradient, weight), (apex.ray,), (change.leaves,))[1]
-    radial = weight * by_leaves + jnp.where(at_apex, ct * apex.gain * by_coefficients, 0)
+    radial = weight * by_leaves
     first = gradient((1 / form.degree - 1) * radial / jnp.where(at_apex, size, 1), apex.ray)
     return _hessian_term(form, ct, norm, apex), [*map(jnp.add, first, second)]
