@@ -6,7 +6,7 @@
 A ball at rest is pressed into a soft wall and released. How deep was it pressed, given where it
 went? The first guess is a depth of zero, at which the ball just touches. The test for contact ties
 there, and `jax.grad` takes the side on which nothing happens. `clarke_grad` takes the side that
-we ask for. Compiling it takes about two minutes on a CPU.
+we ask for. Compiling it takes several minutes on a CPU.
 """
 
 import jax
