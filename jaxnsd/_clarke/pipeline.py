@@ -161,16 +161,17 @@ def _limit_of_derivative(
     If they stand on a lower derivative, `rederive` gives the careful one when more `args` vary.
     """
     (careful, lean), consts = _joined([f and trace(f, args, linear) for f in derivatives])
-    inputs, num_linear, count = [*consts, *args, *linear], len(linear), len(args) + len(linear)
+    inputs, num_args, num_linear = [*consts, *args, *linear], len(args), len(linear)
+    count = num_args + num_linear
 
     def decided(further: _Varied, *inputs: Any) -> Values:
         """Step 3 on the careful form, if it will be differentiated by the inputs at `further`."""
         assert careful
         program, own = careful, inputs[len(inputs) - len(careful.inputs) :]
         if rederive and (lower := tuple(i + num_linear for i in further if i < -num_linear)):
-            xs, seeds = [*own[-count:][: count - num_linear]], [*own[len(own) - num_linear :]]
-            program, consts, _ = trace(rederive(lower), xs, seeds)
-            own = (*consts, *xs, *seeds)
+            given = [*inputs[-count:]]
+            program, consts, _ = trace(rederive(lower), given[:num_args], given[num_args:])
+            own = (*consts, *given)
         at = signature.shifted(len(own) - count)
         masking = at.discards, at.kept_whole
         return ZeroProducts(program, at.linear, at.moved, *masking, at.varied, further)(*own)

@@ -67,7 +67,7 @@ def with_derivative(
 
 def is_limit(op: Op) -> bool:
     """Whether `op` calls a function that `with_derivative` made."""
-    return op.name == "call" and op.params["function"] == "clarke_limit"
+    return op.name == "call" and op.params["file"] == __file__
 
 
 @dataclasses.dataclass(frozen=True)

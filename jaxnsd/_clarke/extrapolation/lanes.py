@@ -279,7 +279,8 @@ class _Lanes(Tallying):
         """
         if op.outputs[0] in self._sampler.compared:
             _, far, _, near = self._all(abs(y) / origin.size_of_terms(op, args))
-            self._unsettled(near < locks.NOISE, near < locks.NOISE)
+            is_faint = near < locks.NOISE
+            self._unsettled(is_faint, is_stuck=is_faint)
             y = jnp.where(far + near < locks.NOISE / 100, 0, y)
         beside = y
         if op.name in origin.SUMS:
